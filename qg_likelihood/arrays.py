@@ -1,0 +1,34 @@
+"""The array type used throughout, and the checks on arrays that come from users."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qg_likelihood.errors import InputError
+
+Array = NDArray[np.float64]
+
+
+def as_floats(values: ArrayLike, name: str) -> Array:
+    """Return `values` as a float64 array, without a copy if it is one already."""
+    try:
+        return np.asarray(values).astype(np.float64, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers.") from None
+
+
+def as_finite(values: ArrayLike, name: str) -> Array:
+    """Like `as_floats`, but refuse NaN and infinity, naming the first."""
+    array = as_floats(values, name)
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = np.argwhere(~finite)[0].tolist()
+        raise InputError(
+            f"{name}{index or ''} is {array[tuple(index)]}; every value must be finite."
+        )
+    return array
+
+
+def read_only(array: Array) -> Array:
+    """Protect an array that is cached or shared from being changed in place."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,213 @@
+"""Simulate the mean and covariance of y as functions of ξ0, and make a bundle."""
+
+import bisect
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import toeplitz
+from tqdm import tqdm
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike, find
+from qg_likelihood.mode_sums import logpdf_xi0
+from qg_likelihood.partial_correlation import block_size, x_of_columns
+from qg_likelihood.recipe import Recipe
+from qg_likelihood.sampling import exponential_blocks
+from qg_likelihood.threads import ordered_map
+from qg_likelihood.tilting import N_BINS, TiltedModes, xi0_bins
+from qg_likelihood.transform import xi_to_y
+from qg_likelihood.version import __version__
+
+logger = logging.getLogger("qg_likelihood")
+
+# Independent sets of draws. Their scatter is the Monte Carlo error, which Sobol' points
+# reveal in no other way.
+_REPLICATES = 8
+# y loses about 1e-16 / λ to rounding, where λ is the smallest eigenvalue of the Toeplitz
+# matrix of r. This limit on the mean spectrum's λ leaves room for unlucky realisations.
+_SMALLEST_EIGENVALUE = 1e-12
+
+
+def calibrate(source: Mapping[str, Any] | PathLike, *, progress: bool = False) -> Bundle:
+    """Make a bundle from a calibration input: a YAML file, or its content.
+
+    Raises
+    ------
+    InputError
+        If the input is malformed, or the spectrum is too steep for ``n_lags``.
+    """
+    if isinstance(source, Mapping):
+        return _calibrate(Recipe.from_options(source), progress)
+    path = find(source, "calibration input")
+    content = options.read_yaml(path)
+    try:
+        return _calibrate(Recipe.from_options(content), progress)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
+    field, powers = recipe.field, recipe.mode_powers()
+    mode_means = field.mode_means(powers)
+    simulation = _Simulation(mode_means / mode_means.sum(), field.cosines)
+    _check_size(recipe)
+    sums, effective_size = simulation.run(recipe, progress)
+    y_mean, y_cov = _mean_and_covariance(sums.sum(axis=0))
+    replicate_means, replicate_covs = _mean_and_covariance(sums)
+    y_mean += simulation.y_reference
+    if effective_size.min() < 20 * field.n_lags:
+        logger.warning(
+            "The emptiest xi0 bin holds %d effective realisations for %d lags, so C_y is "
+            "noisy and error bars come out too small. Raise `realisations`.",
+            effective_size.min(),
+            field.n_lags,
+        )
+    bins = simulation.modes.xi0 * mode_means.sum()
+    y_mean_full, y_cov_full = _average_over_xi0(bins, mode_means, y_mean, y_cov)
+    return Bundle(
+        recipe=recipe,
+        made_with=f"qg_likelihood {__version__}",
+        xi_mean=field.expected_xi(powers),
+        xi_cov=field.xi_covariance(powers),
+        mode_means=mode_means,
+        xi0_bins=bins,
+        y_mean=y_mean,
+        y_cov=y_cov,
+        y_mean_full=y_mean_full,
+        y_cov_full=y_cov_full,
+        effective_size=effective_size,
+        y_mean_error=_error_of_mean(replicate_means),
+        y_std_error=_error_of_mean(np.sqrt(np.diagonal(replicate_covs, 0, -2, -1))),
+    )
+
+
+class _Simulation:
+    """Streams weighted realisations of y through running sums, for all bins at once."""
+
+    def __init__(self, mode_means: Array, cosines: Array) -> None:
+        # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
+        order = np.argsort(-mode_means, kind="stable")[: np.sum(mode_means > 1e-100)]
+        self.cosines = np.ascontiguousarray(cosines[order].T)
+        self.modes = TiltedModes(xi0_bins(mode_means[order]), mode_means[order])
+        typical_xi = self.modes.means @ self.cosines.T
+        _check_steepness(typical_xi[-1])  # the highest ξ0 has the steepest spectrum
+        self.y_reference = xi_to_y(typical_xi)
+
+    def run(self, recipe: Recipe, progress: bool) -> tuple[Array, Array]:
+        """Return Σ w v vᵀ per replicate and bin, and each bin's effective sample size.
+
+        The vector v is (1, y - y_reference).
+        """
+        n_lags, n_modes = self.cosines.shape
+        per_replicate = math.ceil(recipe.realisations / (N_BINS * _REPLICATES))
+        block = max(1, min(block_size(n_lags), 2_000_000 // n_modes) // N_BINS)
+        generators = np.random.default_rng(recipe.seed).spawn(_REPLICATES)
+
+        def blocks() -> Iterator[tuple[int, Array]]:
+            for replicate, rng in enumerate(generators):
+                for exponentials in exponential_blocks(
+                    per_replicate, n_modes, rng, sampling=recipe.sampling, block=block
+                ):
+                    yield replicate, exponentials
+
+        def work(task: tuple[int, Array]) -> tuple[int, Array, Array, int]:
+            return task[0], *self._block_sums(np.ascontiguousarray(task[1].T))
+
+        sums = np.zeros((_REPLICATES, N_BINS, n_lags, n_lags))
+        squared_weights = np.zeros(N_BINS)
+        usable_lags = n_lags
+        total = per_replicate * _REPLICATES * N_BINS
+        with tqdm(
+            total=total,
+            desc="Simulating",
+            unit=" xi",
+            unit_scale=True,
+            disable=not progress,
+        ) as bar:
+            for replicate, block_sums, weights, usable in ordered_map(work, blocks()):
+                usable_lags = min(usable_lags, usable)
+                sums[replicate] += block_sums
+                squared_weights += np.sum(weights**2, axis=1)
+                bar.update(weights.size)
+        if usable_lags < n_lags:  # leaving realisations out would bias the rest
+            raise _too_steep(n_lags, usable_lags)
+        return sums, sums[:, :, 0, 0].sum(axis=0) ** 2 / squared_weights
+
+    def _block_sums(self, exponentials: Array) -> tuple[Array, Array, int]:
+        """One block's sums, its weights, and how many lags stay inside their bounds."""
+        modes, weights = self.modes.draw(exponentials)
+        xi = np.empty((len(self.cosines), *weights.shape))
+        np.matmul(self.cosines, modes, out=xi.transpose(1, 0, 2))
+        x = x_of_columns(xi.reshape(len(xi), -1))
+        inside = (x.min(axis=1) > -1) & (x.max(axis=1) < 1)
+        if not inside.all():
+            return np.zeros(1), weights, 1 + int(np.argmin(inside))
+        v = xi  # reuse the memory, which is already in the cache
+        np.arctanh(x.reshape(v[1:].shape), out=v[1:])
+        v[1:] -= self.y_reference.T[:, :, None]
+        v[0] = 1.0
+        v *= np.sqrt(weights)
+        return v.transpose(1, 0, 2) @ v.transpose(1, 2, 0), weights, len(v)
+
+
+def _check_steepness(xi: Array) -> None:
+    matrix = toeplitz(xi / xi[0])
+
+    def too_steep(n: int) -> bool:
+        return np.linalg.eigvalsh(matrix[:n, :n])[0] < _SMALLEST_EIGENVALUE
+
+    if too_steep(len(xi)):
+        raise _too_steep(len(xi), bisect.bisect(range(1, len(xi)), False, key=too_steep))
+
+
+def _too_steep(asked: int, possible: int) -> InputError:
+    remedy = (
+        f"The largest n_lags that works is {possible}."
+        if possible > 1
+        else "No n_lags works; use a coarser grid or a wider spectrum."
+    )
+    return InputError(
+        f"the spectrum is too steep for {asked} lags: float64 cannot tell the later lags "
+        f"from their bounds. {remedy}"
+    )
+
+
+def _check_size(recipe: Recipe) -> None:
+    fewest = N_BINS * max(2 * recipe.field.n_lags, 8 * _REPLICATES)
+    if recipe.realisations < fewest:
+        raise InputError(
+            f"{recipe.realisations} realisations cannot fill {N_BINS} bins for "
+            f"{recipe.field.n_lags} lags. Use at least {fewest}; 400000 is typical."
+        )
+
+
+def _mean_and_covariance(sums: Array) -> tuple[Array, Array]:
+    moments = sums / sums[..., :1, :1]
+    mean = moments[..., 0, 1:]
+    return mean.copy(), moments[..., 1:, 1:] - mean[..., :, None] * mean[..., None, :]
+
+
+def _error_of_mean(replicates: Array) -> Array:
+    return replicates.std(axis=0, ddof=1) / math.sqrt(len(replicates))
+
+
+def _average_over_xi0(
+    bins: Array, mode_means: Array, y_mean: Array, y_cov: Array
+) -> tuple[Array, Array]:
+    """The mean and covariance of y over all ξ0, by the law of total covariance."""
+    xi0 = np.geomspace(bins[0], bins[-1], 128)
+    log_weights = logpdf_xi0(xi0, mode_means) + np.log(xi0)
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    from_bins = CubicSpline(np.log(bins), np.eye(len(bins)))(np.log(xi0))
+    mean = weights @ from_bins @ y_mean
+    shift = from_bins @ y_mean - mean
+    within = np.tensordot(weights @ from_bins, y_cov, axes=1)
+    return mean, within + (weights * shift.T) @ shift

@@ -1,0 +1,46 @@
+"""The commands ``init`` and ``demo``, which use the shipped examples."""
+
+import logging
+from argparse import Namespace
+
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import atomic_write, shipped
+
+
+def init(args: Namespace) -> None:
+    """Copy ``yaml/`` and ``data/``. Nothing is written if an edited file would be lost."""
+    content = {
+        args.folder / name / source.name: source.read_bytes()
+        for name in ("yaml", "data")
+        for source in sorted(shipped(name).glob("[!.]*"))
+    }
+    edited = [
+        str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new
+    ]
+    if edited and not args.force:
+        raise InputError(
+            f"this would replace your {', '.join(edited)}. Choose another folder, or pass "
+            f"--force."
+        )
+    for path, new in content.items():
+        with atomic_write(path, overwrite=True) as file:
+            file.write(new)
+        print(f"Wrote {path}")
+    print(f"\nNext:\n  cd {args.folder}\n  cobaya-run yaml/measured.yaml")
+
+
+def demo(args: Namespace) -> None:
+    """Run both chains of the paper's section 4, and plot them."""
+    import cobaya
+
+    from qg_likelihood.cli.chains import report_and_plot
+
+    figure = args.output / "triangle.png"
+    args.output.mkdir(parents=True, exist_ok=True)
+    roots = []
+    for name in ("gaussian", "quasi_gaussian"):
+        roots.append(str(args.output / "chains" / name))
+        print(f"cobaya-run yaml/{name}.yaml -o {roots[-1]} --force", flush=True)
+        source = str(shipped("yaml", f"{name}.yaml"))
+        cobaya.run(source, output=roots[-1], force=True, debug=logging.ERROR)
+    report_and_plot(roots, figure, burn_in=0.1)

@@ -1,0 +1,25 @@
+"""Results as aligned text and as JSON."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from qg_likelihood.files import atomic_write
+
+
+def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Align the first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in (header, *rows)
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Write strict JSON. NumPy values become plain ones."""
+    text = json.dumps(content, indent=2, allow_nan=False, default=lambda v: v.tolist())
+    with atomic_write(path, overwrite=True) as file:
+        file.write(f"{text}\n".encode())

@@ -1,0 +1,32 @@
+# The likelihood of a two-point correlation function xi (Wilking & Schneider 2013).
+
+# The sampling distribution of xi: `toy`, or the path of a file made by
+# `qg-likelihood calibrate`. Relative paths start from the working directory.
+bundle: toy
+
+# quasi_gaussian:    Gaussian in the unbounded variables y.
+# saddlepoint:       near-exact. Needs data, and a theory that gives mode powers.
+# gaussian:          Gaussian in xi, with the covariance at the bundle's fiducial.
+# gaussian_at_theta: Gaussian in xi, with the covariance at the sampled parameters.
+#                    Needs data, and a theory that gives mode powers.
+form: quasi_gaussian
+
+# The measured xi: a text table (xi, or separation and xi; zero lag first) or a .npy file.
+# null gives the paper's forecast.
+data: null
+
+# Use xi_0 .. xi_(n_lags-1). null is all that the bundle and the data share.
+n_lags: null
+
+# For quasi_gaussian. conditional: the covariance of y depends on xi_0.
+# constant: it does not, as in section 4 of the paper.
+y_covariance: conditional
+
+# Labels under which Cobaya adds up chi2 across likelihoods, such as [lya].
+type: []
+
+# Stop on an error, which would otherwise cut the posterior unnoticed.
+stop_at_error: true
+
+# Evaluations per second, roughly.
+speed: 50000

@@ -1,0 +1,14 @@
+# The expected correlation function of a power spectrum P(k).
+
+# gaussian:        P = A 100/(L k0) exp(-(k/k0)^2), with L the length of the field
+# power_law:       P = A k^n
+# exponential:     P = 2 A r0 / (1 + k^2 r0^2), the transform of A exp(-r/r0)
+# module:function  your own P(k, a, b, ...), from the working directory or PYTHONPATH.
+#                  Its arguments after k become parameters; those with defaults are optional.
+spectrum: gaussian
+
+# Stop on an error, which would otherwise cut the posterior unnoticed.
+stop_at_error: true
+
+# Evaluations per second, roughly.
+speed: 200000

@@ -1,0 +1,1 @@
+"""The Cobaya components, with their default options and citations."""

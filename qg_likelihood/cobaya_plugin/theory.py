@@ -1,0 +1,68 @@
+"""A power spectrum as a Cobaya theory."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cobaya.log import LoggedError
+from cobaya.theory import Theory
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
+from qg_likelihood.spectra import find_spectrum
+from qg_likelihood.version import __version__
+
+
+class XiTheory(Theory):
+    """
+    Expected correlation function of a parametric power spectrum, as the discrete sum
+    over modes of Wilking & Schneider \\cite{Wilking:2013}.
+    """
+
+    spectrum: str
+
+    @classmethod
+    def get_bibtex(cls) -> str | None:
+        return cls.get_text_file_content("QGLikelihood.bibtex")
+
+    def initialize(self) -> None:
+        try:
+            self._spectrum = find_spectrum(self.spectrum)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+        self._powers: list[Callable[..., Array]] = []
+        self._index: dict[Field, int] = {}
+
+    def get_version(self) -> str:
+        return __version__
+
+    def get_requirements(self) -> dict[str, None]:
+        return dict.fromkeys(self._spectrum.required)
+
+    def get_can_support_params(self) -> tuple[str, ...]:
+        return self._spectrum.optional
+
+    def must_provide(self, **requirements: Any) -> None:
+        super().must_provide(**requirements)
+        for product, request in requirements.items():
+            field = (request or {}).get("field")
+            if not isinstance(field, Field):
+                raise LoggedError(
+                    self.log, "Ask for %s with {'field': bundle.field}.", product
+                )
+            if field not in self._index:  # each likelihood asks for its own
+                self._index[field] = len(self._powers)
+                self._powers.append(self._spectrum.at(field.wavenumbers, field.length))
+
+    def calculate(
+        self, state: dict[str, Any], want_derived: bool = True, **params: float
+    ) -> None:
+        state["mode_powers"] = [power(**params) for power in self._powers]
+
+    def get_mode_powers(self, field: Field) -> Array:
+        """P(k) at ``field.wavenumbers``."""
+        return self.current_state["mode_powers"][self._index[field]].copy()
+
+    def get_xi(self, field: Field) -> Array:
+        """The expected ξ at ``field.separations``."""
+        return field.expected_xi(self.current_state["mode_powers"][self._index[field]])

@@ -1,0 +1,72 @@
+"""What every likelihood form provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.transform import bounds_error
+
+
+class Form(ABC):
+    """A log-density of the measured ξ, given the theory.
+
+    It comes in two shapes, each doing ahead of time what does not change. A chain holds
+    the data fixed and calls `given_data`. A grid or a coverage test holds many theories
+    fixed and calls `given_theories`. Both give -inf for a theory that is impossible.
+    """
+
+    #: Its name in a legend.
+    title: ClassVar[str]
+    #: The product it takes from the theory: ``xi`` or ``mode_powers``.
+    needs: ClassVar[str] = "xi"
+    #: Whether a coverage test should wait to be asked before it includes this form.
+    slow: ClassVar[bool] = False
+    #: The values of ``y_covariance`` that make a difference to it.
+    y_covariances: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+        self.bundle = bundle
+        self.field = bundle.field.with_lags(n_lags)
+        #: The lags that the density is over.
+        self.lags = np.arange(min(n_lags, self.field.free_lags))
+
+    @abstractmethod
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        """Return the log-likelihood as a function of one theory vector."""
+
+    @abstractmethod
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        """Return the log-likelihood of each row, as a function of the measured ξ."""
+
+    def forecast(self) -> "Form | None":
+        """The form that gives the paper's forecast with the fiducial ξ as data, if any."""
+        return None
+
+    def from_powers(self, mode_powers: Array) -> Array:
+        """The theory as this form takes it, given P(k) at the field's wavenumbers."""
+        return self.field.expected_xi(mode_powers) if self.needs == "xi" else mode_powers
+
+    def batch_size(self) -> int:
+        """How many theories `given_theories` can take within some 100 MB."""
+        per_lag = 8 if self.needs == "xi" else len(self.field.wavenumbers)
+        return max(1, 4_000_000 // (per_lag * self.field.n_lags))
+
+    def why_impossible(self, theory: Array) -> str:
+        """The reason that this theory vector got -inf."""
+        if not np.isfinite(theory).all():
+            return f"the theory's {self.needs} is not finite."
+        if self.needs == "xi":
+            return str(bounds_error(theory, "the theory's xi"))
+        if (theory < 0).any():
+            return f"the theory's P(k) is negative at mode {1 + np.argmax(theory < 0)}."
+        return "the theory leaves too many modes without power to produce the data."
+
+
+def usable_powers(mode_powers: Array, n_lags: int) -> np.ndarray:
+    """Whether each set of powers is physical, and has enough modes to fill the lags."""
+    physical = ((mode_powers >= 0) & (mode_powers < np.inf)).all(axis=-1)
+    return physical & ((mode_powers > 0).sum(axis=-1) >= n_lags)

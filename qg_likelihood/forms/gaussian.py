@@ -1,0 +1,124 @@
+"""The Gaussian likelihood in ξ, with the covariance at the fiducial or at θ."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dgeqrf
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.forms.base import Form, usable_powers
+from qg_likelihood.partial_correlation import toeplitz_factor
+from qg_likelihood.transform import masked_y
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+class Gaussian(Form):
+    """N(ξ_obs; ξ(θ), C_ξ), with C_ξ held at the fiducial (section 4 of the paper)."""
+
+    title = "Gaussian"
+
+    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+        super().__init__(bundle, n_lags, y_covariance)
+        self.lags, self._whitener = whitener(bundle.xi_cov[:n_lags, :n_lags])
+        log_det = np.log(self._whitener[:, self.lags].diagonal()).sum()
+        self._peak = float(log_det) - len(self.lags) / 2 * _LOG_2PI
+        # This form needs no y, so it can accept a steep ξ that only rounding has moved
+        # across a bound. A slightly larger ξ0 moves it back.
+        self._slack = np.append(1 + 1e-12, np.ones(n_lags - 1))
+
+    def forecast(self) -> Form:
+        return self  # the paper puts the fiducial ξ in the place of the data
+
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        def loglike(xi: Array) -> float:
+            if toeplitz_factor(xi) is None and toeplitz_factor(xi * self._slack) is None:
+                return -math.inf
+            z = self._whitener.dot(xi - data)
+            return self._peak - 0.5 * float(z.dot(z))
+
+        return loglike
+
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        inside = masked_y(theories * self._slack)[1]
+        whitened = np.where(inside[:, None], theories, 0.0) @ self._whitener.T
+        peak = np.where(inside, self._peak, -np.inf)
+
+        def loglike(data: Array) -> Array:
+            z = whitened - self._whitener @ data
+            return peak - 0.5 * np.einsum("ij,ij->i", z, z)
+
+        return loglike
+
+
+class GaussianAtTheta(Form):
+    """N(ξ_obs; ξ(θ), C_ξ(θ)), with the covariance of a periodic field at θ.
+
+    C_ξ = Bᵀ B, where row n of B is what mode n adds to the mean ξ. The QR factor of B is
+    the Cholesky factor of C_ξ, found without squaring the condition number.
+    """
+
+    title = "Gaussian, covariance at θ"
+    needs = "mode_powers"
+
+    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+        super().__init__(bundle, n_lags, y_covariance)
+        self._xi_per_power = self.field.with_lags(len(self.lags)).xi_per_power
+
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        n = len(self.lags)
+
+        def loglike(powers: Array) -> float:
+            if not usable_powers(powers, n):
+                return -math.inf
+            r = dgeqrf(powers[:, None] * self._xi_per_power)[0][:n]
+            z = dtrsv(r, data[:n] - powers.dot(self._xi_per_power), trans=1)
+            return float(_log_normal(r.diagonal(), z))
+
+        return loglike
+
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        n = len(self.lags)
+        usable = usable_powers(theories, n)
+        powers = np.where(usable[:, None], theories, 1.0)
+        r = np.linalg.qr(powers[:, :, None] * self._xi_per_power, mode="r")
+        usable &= np.diagonal(r, 0, 1, 2).all(axis=1)
+        r[~usable] = np.eye(n)
+        mean, inverse = powers @ self._xi_per_power, np.linalg.inv(r)
+        diagonal = np.diagonal(r, 0, 1, 2).copy()
+
+        def loglike(data: Array) -> Array:
+            z = ((data[:n] - mean)[:, None, :] @ inverse)[:, 0]
+            return np.where(usable, _log_normal(diagonal, z), -np.inf)
+
+        return loglike
+
+
+def _log_normal(diagonal: Array, z: Array) -> Array:
+    """The log-density, from the diagonal of a Cholesky factor and the residuals."""
+    with np.errstate(all="ignore"):  # a factor singular to rounding means -inf
+        terms = np.log(np.abs(diagonal)) + 0.5 * (z * z + _LOG_2PI)
+        return np.fmax(-terms.sum(axis=-1), -np.inf)
+
+
+def whitener(cov: Array) -> tuple[NDArray[np.intp], Array]:
+    """Return the lags that earlier ones do not determine, and W with W C Wᵀ = 1.
+
+    W has a row for each of those lags, and zeros in the columns of the others.
+    """
+    sigma = np.sqrt(cov.diagonal())
+    correlation = cov / sigma / sigma[:, None]
+    lags, rows = [], np.empty((0, len(cov)))
+    for lag, unit in enumerate(np.eye(len(cov))):
+        row = unit  # becomes this lag minus its best prediction from the earlier ones
+        for _ in range(2):  # Gram-Schmidt needs the second pass to stay orthogonal
+            row = row - rows.T @ (rows @ (correlation @ row))
+        variance = row @ correlation @ row
+        if variance > 1e-12 * (row @ row):  # well above the rounding error of C
+            lags.append(lag)
+            rows = np.vstack([rows, row / math.sqrt(variance)])
+    return np.array(lags), rows / sigma

@@ -1,0 +1,113 @@
+"""The quasi-Gaussian likelihood, for a measurement and as the paper's forecast."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.forms.base import Form
+from qg_likelihood.partial_correlation import x_of_vector
+from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y
+from qg_likelihood.y_density import Y_COVARIANCES, YDensity
+
+
+class QuasiGaussian(Form):
+    """The density of a measured ξ. This form is ours; the paper has only the forecast.
+
+    With s = ξ0(θ) / ξ0(fid) and u = ξ0_obs / s,
+
+        log L = log p_fid(u) - log s
+              + log N(y_obs - y(θ) + y(fid); ȳ(u), C_y(u)) + log |J(ξ_obs)|.
+
+    A change of amplitude enters exactly, and a change of shape as a shift in y.
+    """
+
+    title = "quasi-Gaussian"
+    y_covariances = Y_COVARIANCES
+
+    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+        super().__init__(bundle, n_lags, y_covariance)
+        self._y_covariance = y_covariance
+        self._n = n = len(self.lags)
+        self._density = YDensity(bundle, n, y_covariance)
+        self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
+
+    def forecast(self) -> Form:
+        return QuasiGaussianForecast(self.bundle, self.field.n_lags, self._y_covariance)
+
+    def _data_terms(self, data: Array) -> tuple[float, Array, float]:
+        """log ξ0_obs, (1, y_obs + y_fid), and the part of log L that is free of θ."""
+        y = xi_to_y(data[: self._n])
+        constant = log_jacobian_of_y(y, data[0]) + math.log(self.bundle.xi_mean[0])
+        return math.log(data[0]), np.append(1.0, y + self._y_fiducial), float(constant)
+
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        log_xi0_obs, shifted, constant = self._data_terms(data)
+        density, n = self._density.at, self._n
+
+        def loglike(xi: Array) -> float:
+            x = x_of_vector(xi)
+            if x is None:
+                return -math.inf
+            v = shifted.copy()
+            v[1:] -= np.arctanh(x[: n - 1])
+            log_xi0 = math.log(xi[0])
+            return density(log_xi0_obs - log_xi0, v) + constant - log_xi0
+
+        return loglike
+
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        log_xi0, v_theory, inside = _transform(theories, self._n, first=0.0)
+
+        def loglike(data: Array) -> Array:
+            log_xi0_obs, shifted, constant = self._data_terms(data)
+            values = self._density(log_xi0_obs - log_xi0, shifted - v_theory)
+            return np.where(inside, values + constant - log_xi0, -np.inf)
+
+        return loglike
+
+
+class QuasiGaussianForecast(Form):
+    """Section 4 of the paper: the fiducial density, evaluated at the theory's ξ.
+
+    The "data" are the fiducial ξ, and serve only to fix the Jacobian. As in the paper,
+    all the lags count.
+    """
+
+    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+        super().__init__(bundle, n_lags, y_covariance)
+        self.lags = np.arange(n_lags)
+        self._density = YDensity(bundle, n_lags, y_covariance)
+
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        log_jacobian = float(log_jacobian_of_y(xi_to_y(data), data[0]))
+        log_xi0_fiducial, ones = math.log(data[0]), np.ones(len(data))
+
+        def loglike(xi: Array) -> float:
+            x = x_of_vector(xi)
+            if x is None:
+                return -math.inf
+            v = ones.copy()
+            np.arctanh(x, out=v[1:])
+            return self._density.at(math.log(xi[0]) - log_xi0_fiducial, v) + log_jacobian
+
+        return loglike
+
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        log_xi0, v, inside = _transform(theories, len(self.lags), first=1.0)
+
+        def loglike(data: Array) -> Array:
+            values = self._density(log_xi0 - math.log(data[0]), v)
+            values += log_jacobian_of_y(xi_to_y(data), data[0])
+            return np.where(inside, values, -np.inf)
+
+        return loglike
+
+
+def _transform(xi: Array, n_lags: int, first: float) -> tuple[Array, Array, np.ndarray]:
+    """log ξ0, (first, y_1 .. y_(n_lags-1)), and which rows are inside their bounds."""
+    y, inside = masked_y(xi)
+    log_xi0 = np.log(np.where(inside, xi[:, 0], 1.0))
+    return log_xi0, np.insert(y[:, : n_lags - 1], 0, first, axis=1), inside

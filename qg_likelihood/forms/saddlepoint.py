@@ -1,0 +1,175 @@
+"""The saddlepoint likelihood of a periodic field: near-exact, and free of simulation.
+
+For ξ = Σ_n P_n a_n, the cumulant function is K(s) = -Σ log(1 - μ_n a_n·s), and
+
+    log p(ξ) ≈ K(ŝ) - ŝ·ξ - ½ log det K″(ŝ) - (n/2) log 2π,    where K′(ŝ) = ξ.
+
+In terms of the tilted means m_n = μ_n / (1 - μ_n a_n·ŝ), the first two terms are
+
+    -Σ (m_n/μ_n - log(m_n/μ_n) - 1),
+
+and the m_n are the positive numbers that maximise this subject to Σ m_n a_n = ξ. That
+constraint is free of θ. So one solution of it, found at start-up, is a valid start for
+every θ, and no call depends on the one before.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dposv
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import PeriodicField
+from qg_likelihood.forms.base import Form, usable_powers
+
+_TOLERANCE = 1e-4  # on the last Newton step, which leaves an error of its square
+_MAX_STEPS = 80
+_FAINTEST = 1e-8  # a mode this far below what the data suggest counts as that faint
+_HOPELESS = 1e6  # beyond this misfit, rounding may keep the steps above the tolerance
+
+
+class Saddlepoint(Form):
+    """The saddlepoint density, with a constant that corrects its normalisation."""
+
+    title = "saddlepoint"
+    slow = True
+    needs = "mode_powers"
+
+    def given_data(self, data: Array) -> Callable[[Array], float]:
+        solver, n = _Solver(self.field, data), len(self.lags)
+        return lambda powers: (
+            solver.one(powers) if usable_powers(powers, n) else -math.inf
+        )
+
+    def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        usable = usable_powers(theories, len(self.lags))
+
+        def loglike(data: Array) -> Array:
+            values = np.full(len(theories), -np.inf)
+            values[usable] = _Solver(self.field, data).many(theories[usable])
+            return values
+
+        return loglike
+
+
+class _Solver:
+    """Finds the saddle point for one measurement, by primal-dual Newton steps.
+
+    The unknowns are v = m / m_ref and its inverse q, and the theory enters as the cost
+    c = m_ref / μ. The constraint reads Qᵀ v = Qᵀ 1 with an orthonormal Q, so the steps
+    stay well conditioned however steep the spectrum.
+    """
+
+    def __init__(self, field: PeriodicField, xi: Array) -> None:
+        n = min(len(xi), field.free_lags)
+        cosines = field.cosines[:, :n]
+        reference = _flattest_modes(cosines, xi[:n] / xi[0])
+        _check_determined_lags(reference @ field.cosines, xi)
+        self._q, r = np.linalg.qr(reference[:, None] * cosines)
+        self._qt = np.ascontiguousarray(self._q.T)
+        self._reference_powers = reference * xi[0] * field.length / 2
+        self._floor = _FAINTEST * self._reference_powers
+        self._constant = (
+            _normalisation(self._q)
+            - np.log(np.abs(r.diagonal())).sum()
+            - n * math.log(math.sqrt(2 * math.pi) * xi[0])
+        )
+
+    def one(self, powers: Array) -> float:
+        """The log-likelihood of one theory."""
+        cost = self._reference_powers / np.maximum(powers, self._floor)
+        v, q = np.ones_like(cost), np.sqrt(cost)
+        for _ in range(_MAX_STEPS):
+            v, q, size = self._step(cost, v, q)
+            if size < _TOLERANCE:
+                break
+        return float(self._value(cost, v, size))
+
+    def many(self, powers: Array) -> Array:
+        """The log-likelihood of each row. Rows leave the iteration as they converge."""
+        cost = self._reference_powers / np.maximum(powers, self._floor)
+        v, q, size = np.ones_like(cost), np.sqrt(cost), np.ones(len(cost))
+        for _ in range(_MAX_STEPS):
+            rows = np.flatnonzero(size >= _TOLERANCE)
+            if not len(rows):
+                break
+            v[rows], q[rows], size[rows] = self._step(cost[rows], v[rows], q[rows])
+        return self._value(cost, v, size)
+
+    def _step(self, cost: Array, v: Array, q: Array) -> tuple[Array, Array, Array]:
+        """One step towards v q = 1 with q - c in the span of Q. Also returns its size."""
+        weights, residual = v / q, 1 / v - cost
+        matrix = (self._qt * weights[..., None, :]) @ self._q
+        # The v - 1 undoes any drift from the constraint that rounding has caused.
+        right = ((weights * residual + v - 1) @ self._q)[..., None]
+        s = dposv(matrix, right)[1] if v.ndim == 1 else np.linalg.solve(matrix, right)
+        change_v = (residual - s[..., 0] @ self._qt) / q
+        changes = np.array([change_v, 1 / (v * q) - 1 - change_v])  # both relative
+        size = np.abs(changes).max(axis=(0, -1))
+        # Go at most 95% of the way to zero.
+        changes *= -0.95 / changes.min(axis=-1, keepdims=True, initial=-0.95)
+        changes += 1
+        return v * changes[0], q * changes[1], size
+
+    def _value(self, cost: Array, v: Array, last_step: Array) -> Array:
+        ratio = cost * v
+        misfit = (ratio - np.log(ratio) - 1).sum(axis=-1)
+        if not ((last_step < _TOLERANCE) | (misfit > _HOPELESS)).all():
+            raise ArithmeticError("The saddle point was not found. Try fewer lags.")
+        log_det = np.linalg.slogdet((self._qt * (v * v)[..., None, :]) @ self._q)[1]
+        return self._constant - misfit - 0.5 * log_det
+
+
+def _flattest_modes(cosines: Array, r: Array) -> Array:
+    """The mode means with the largest product that give these correlation coefficients.
+
+    Newton's method minimises s·r - Σ log(a_n·s), and then m_n = 1 / (a_n·s). It runs
+    away exactly when no positive modes give r.
+    """
+    m = np.full(len(cosines), 1 / len(cosines))
+    for _ in range(300):
+        q, upper = np.linalg.qr(m[:, None] * cosines)
+        gradient = solve_triangular(upper, m @ cosines - r, trans="T")
+        change, decrement = q @ gradient, np.linalg.norm(gradient)
+        if decrement < 1e-3:
+            return m * (1 - change)  # this satisfies the constraint to rounding
+        # The damped step always descends; longer ones often do better.
+        lengths = 2.0 ** np.arange(12) / (1 + decrement)
+        lengths = lengths[(1 + lengths * change.min() > 0) | (lengths == lengths[0])]
+        gain = np.log1p(np.outer(lengths, change)).sum(axis=1)
+        gain -= lengths * (change.sum() - decrement**2)
+        m = m / (1 + lengths[np.argmax(gain)] * change)
+        if m.min() < 1e-17:
+            break
+    raise InputError(
+        f"the field cannot produce this xi: no positive powers of its {len(cosines)} modes "
+        f"give these {len(r)} lags. Likely causes are noise, a mask, a mean that was not "
+        f"subtracted, or rounding. Lower n_lags, or use form: quasi_gaussian."
+    )
+
+
+def _check_determined_lags(implied_r: Array, xi: Array) -> None:
+    """Refuse data that break the linear relation among the lags of a periodic field."""
+    wrong = np.abs(implied_r - xi / xi[0]) > 1e-4  # what six printed digits may explain
+    if wrong.any():
+        lag = int(np.argmax(wrong))
+        raise InputError(
+            f"the field cannot produce this xi: the earlier lags fix lag {lag} at "
+            f"{implied_r[lag] * xi[0]:.6g}, but it is {xi[lag]:.6g}. Check that the bundle "
+            f"describes your measurement, or set n_lags: {lag}."
+        )
+
+
+def _normalisation(q: Array) -> float:
+    """The next term of the saddlepoint series, at the reference modes, so free of θ.
+
+    At full rank the term is -1/12 a lag, where the exact offset is log √(2π) - 1 a lag.
+    It is scaled to match there.
+    """
+    leverage = np.sum(q**2, axis=1)
+    cubes = sum(np.sum((q[i : i + 256] @ q.T) ** 3) for i in range(0, len(q), 256))
+    term = 3 / 4 * leverage @ leverage - np.sum((leverage @ q) ** 2) / 2 - cubes / 3
+    return float(12 * (1 - math.log(2 * math.pi) / 2) * term)

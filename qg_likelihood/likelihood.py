@@ -1,0 +1,166 @@
+"""The likelihood in plain Python, free of any sampler."""
+
+import logging
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array, as_floats, read_only
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike
+from qg_likelihood.forms import FORMS
+from qg_likelihood.measurement import as_measurement
+from qg_likelihood.y_density import Y_COVARIANCES
+
+
+class XiLikelihood:
+    """The log-likelihood of a correlation function. Call it with the theory.
+
+    Parameters
+    ----------
+    bundle
+        A `Bundle`, the path of one, or ``"toy"``.
+    form
+        ``quasi_gaussian``, ``saddlepoint``, ``gaussian`` or ``gaussian_at_theta``.
+    data
+        The measured ξ, as a file or an array. None gives the paper's forecast.
+    n_lags
+        Use ξ_0 .. ξ_(n_lags-1). None is all that the bundle and the data share.
+    y_covariance
+        ``conditional`` lets C_y depend on ξ0; ``constant`` is the paper's section 4.
+    logger
+        Where to report lags left out, and the first theory that gets -inf.
+
+    Attributes
+    ----------
+    bundle : Bundle
+    field : Field
+        The bundle's field, cut to the lags in use.
+    data : ndarray or None
+        The measured ξ at those lags.
+
+    Examples
+    --------
+    >>> from qg_likelihood import XiLikelihood, XiModel
+    >>> like = XiLikelihood("toy")
+    >>> model = XiModel(like.field, "gaussian")
+    >>> like(model.xi(A=[1.0, 2.0], k0=1.0)).shape
+    (2,)
+    """
+
+    def __init__(
+        self,
+        bundle: Bundle | PathLike = "toy",
+        *,
+        form: str = "quasi_gaussian",
+        data: PathLike | ArrayLike | None = None,
+        n_lags: int | None = None,
+        y_covariance: str = "conditional",
+        logger: logging.Logger | None = None,
+    ) -> None:
+        self._name = options.choice(form, FORMS, "form")
+        options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
+        self._log = logger or logging.getLogger("qg_likelihood")
+        self.bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
+        measurement = None if data is None else as_measurement(data)
+        rows = None if measurement is None else len(measurement.xi)
+        n_lags = count_lags(n_lags, self.bundle, rows)
+        self.field = self.bundle.field.with_lags(n_lags)
+        self._form = FORMS[form](self.bundle, n_lags, y_covariance)
+
+        self.data: Array | None = None
+        if measurement is not None:
+            self.data = self._target = read_only(measurement.on_field(self.field))
+            source = measurement.source
+            self._log.info("Using %d of the %d lags in %s.", n_lags, rows, source)
+        elif (forecast := self._form.forecast()) is not None:
+            self._form, self._target = forecast, self.bundle.xi_mean[:n_lags]
+            source = "the fiducial"
+        else:
+            raise InputError(f"the form {form} has no forecast; give it measured `data`.")
+        try:
+            self._single = self._form.given_data(self._target)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+
+        if dropped := sorted(set(range(n_lags)) - set(self._form.lags)):
+            self._log.info(
+                "Dropping lag %s, which the earlier lags determine: C_xi is singular.",
+                ", ".join(map(str, dropped)),
+            )
+        self._reported = False
+
+    def __call__(
+        self, xi: ArrayLike | None = None, *, mode_powers: ArrayLike | None = None
+    ) -> float | Array:
+        """The log-likelihood of one theory, or of a batch on the leading axes.
+
+        Give either `xi`, at ``field.separations``, or `mode_powers`, P(k) at
+        ``field.wavenumbers``. The forms ``saddlepoint`` and ``gaussian_at_theta`` need
+        the powers. An impossible theory gives -inf; the result is never NaN.
+        """
+        theory = self._theory(xi, mode_powers)
+        if theory.ndim == 1:
+            value = self._single(theory)
+            if value == -math.inf:
+                self._report(theory)
+            return value
+        rows = theory.reshape(-1, theory.shape[-1])
+        values = np.empty(len(rows))
+        size = self._form.batch_size()
+        for start in range(0, len(rows), size):
+            block = slice(start, start + size)
+            values[block] = self._form.given_theories(rows[block])(self._target)
+        if (impossible := np.isneginf(values)).any():
+            self._report(rows[np.argmax(impossible)])
+        return values.reshape(theory.shape[:-1])
+
+    def _theory(self, xi: ArrayLike | None, mode_powers: ArrayLike | None) -> Array:
+        """Whichever of the two the form needs, checked."""
+        if xi is not None and mode_powers is None and self._form.needs == "xi":
+            xi, n = as_floats(xi, "the theory's xi"), self.field.n_lags
+            if xi.shape[-1:] == (n,):
+                return xi
+            if xi.shape[-1:] == (self.bundle.field.n_lags,):
+                return xi[..., :n]
+            raise InputError(
+                f"the theory's xi has shape {xi.shape}; its last axis must hold the {n} "
+                f"lags of field.separations."
+            )
+        if xi is not None or mode_powers is None:
+            raise InputError(
+                f"the form {self._name} takes the theory as {self._form.needs}=..., and "
+                f"nothing beside it."
+            )
+        powers = as_floats(mode_powers, "the theory's mode_powers")
+        if powers.shape[-1:] != self.field.wavenumbers.shape:
+            raise InputError(
+                f"the theory's mode_powers have shape {powers.shape}; the last axis must "
+                f"hold the {len(self.field.wavenumbers)} values of field.wavenumbers."
+            )
+        return self._form.from_powers(powers)
+
+    def _report(self, theory: Array) -> None:
+        if not self._reported:
+            self._reported = True
+            self._log.warning(
+                "The log-likelihood is -inf because %s Later such points are not logged.",
+                self._form.why_impossible(theory),
+            )
+
+
+def count_lags(n_lags: object, bundle: Bundle, rows: int | None) -> int:
+    """The number of lags that the option ``n_lags`` selects, given `rows` of data."""
+    available = bundle.field.n_lags
+    if n_lags is None:
+        return min(available, rows or available)
+    count = options.whole(n_lags, "n_lags", 1)
+    if count > available:
+        raise InputError(
+            f"n_lags is {count}, but the bundle holds {available} lags. Lower n_lags, or "
+            f"calibrate with more."
+        )
+    return count

@@ -1,0 +1,185 @@
+"""The exact distribution of ξ at one lag: a sum of exponential variables.
+
+Mode n adds μ_n E_n to ξ, where E_n is a unit exponential and μ_n is the paper's 2 C_n.
+The paper writes the density as a sum over modes. Its terms cancel beyond what float64
+can hold, and it divides by zero for equal modes. We invert the moment-generating
+function instead,
+
+    p(ξ) = (1 / 2πi) ∫ exp(-s ξ) Π_n (1 - s μ_n)⁻¹ ds,
+
+along a hyperbola through the saddle point, where nothing cancels.
+
+Inside this module the poles are given as rates: `right` holds 1/μ_n of the positive
+modes, and `left` holds -1/μ_n of the negative ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood.errors import InputError
+
+_STEP = 0.04  # of the trapezoid rule along the contour
+_BEND = np.tan(np.pi / 8)  # midway between the directions in which the integrand grows
+_TOLERANCE = 1e-10  # between the rule and the one with twice its step
+_NEGLIGIBLE = 1e-100  # a mode this far below the largest is left out
+_NO_RATES = np.empty(0)
+
+
+class Contour(NamedTuple):
+    """A quadrature rule for ∫ f(s) × (the integrand above), one row per value of ξ.
+
+    The integral is ``exp(log_scale) * (terms * f(saddle + offsets)).imag.sum(axis=1)``.
+    """
+
+    saddle: Array
+    tilted_means: Array
+    log_scale: Array
+    offsets: NDArray[np.complex128]
+    terms: NDArray[np.complex128]
+
+
+def logpdf_xi0(xi0: ArrayLike, mode_means: ArrayLike) -> Array:
+    """log p(ξ0), where ξ0 is a sum of exponential variables.
+
+    Parameters
+    ----------
+    xi0
+        Values of any shape. The result is -inf where ξ0 <= 0.
+    mode_means
+        The mean of each variable: the paper's 2 C_n, or 2 P(k_n) / L.
+    """
+    means = as_finite(mode_means, "mode_means")
+    if (means < 0).any():
+        raise InputError(
+            f"mode_means are powers and cannot be negative, but one is {means.min()}."
+        )
+    return logpdf_xi(as_finite(xi0, "xi0"), means)
+
+
+def logpdf_xi(xi: ArrayLike, mode_means: ArrayLike) -> Array:
+    """log p(ξ) at any lag. The means 2 C_n may be negative, repeated or zero."""
+    scale, right, left = _rates(mode_means)
+    x = as_finite(xi, "xi") / scale
+    log_rates = np.log(right).sum() + np.log(left).sum()
+    return log_rates + _log_inverse(x, right, left) - np.log(scale)
+
+
+def log_tails(xi: ArrayLike, mode_means: ArrayLike) -> tuple[Array, Array]:
+    """The logs of the probabilities below and above ξ, each accurate far into its tail.
+
+    Integrating the density divides the integrand by ±s: one more pole, at zero.
+    """
+    scale, right, left = _rates(mode_means)
+    x = as_finite(xi, "xi") / scale
+    log_rates = np.log(right).sum() + np.log(left).sum()
+    below = log_rates + _log_inverse(x, np.append(right, 0.0), left)
+    above = log_rates + _log_inverse(x, right, np.append(left, 0.0))
+    # Keep the smaller tail, and take the other as its complement.
+    smaller = np.minimum(below, above)
+    larger = np.log1p(-np.exp(smaller))
+    return (
+        np.where(below < above, smaller, larger)[()],
+        np.where(below < above, larger, smaller)[()],
+    )
+
+
+def tilted_means(xi0: Array, mode_means: Array) -> Array:
+    """The means m_n with 1/m_n = 1/μ_n + t that add up to each ξ0, as rows.
+
+    Given ξ0, modes with these means have the same distribution as modes with means μ_n.
+    """
+    return _saddle(xi0, 1 / mode_means, _NO_RATES)[1]
+
+
+def contour(
+    x: Array, right: Array, left: Array = _NO_RATES, *, refinement: int = 0
+) -> Contour:
+    """The rule for (1 / 2πi) ∫ exp(-s x) / (Π(right - s) Π(left + s)) ds, for x >= 0.
+
+    Each `refinement` halves the step and the bend. Modes of one sign need none.
+    """
+    saddle, m = _saddle(x, right, left)
+    largest = np.abs(m).max(axis=1, keepdims=True)
+    width = 0.7 / (largest * np.linalg.norm(m / largest, axis=1, keepdims=True))
+    step, bend = _STEP / 2**refinement, _BEND / 2**refinement
+    offsets, terms = [], []
+    # With sinh spacing even a power-law tail dies geometrically along the nodes.
+    for start in range(48):
+        v = start + np.arange(round(1 / step)) * step
+        z = width * (bend * (np.cosh(v) - 1) + 1j * np.sinh(v))
+        exponent = -z * x[:, None]
+        for n in range(0, m.shape[1], 12):  # few logarithms, and no overflow
+            exponent -= np.log(np.prod(1 - m.T[n : n + 12, :, None] * z, axis=0))
+        # A contour bent too far can make this overflow. The caller then refines it.
+        exponent.real = np.minimum(exponent.real, 500.0)
+        offsets.append(z)
+        terms.append(np.exp(exponent) * (bend * np.sinh(v) + 1j * np.cosh(v)) * step)
+        if np.abs(terms[-1][:, -1]).max() < 1e-20:
+            break
+    terms[0][:, 0] /= 2  # the other half belongs to the mirror image below the real axis
+    log_scale = np.log(np.abs(m)).sum(axis=1) - saddle * x + np.log(width[:, 0] / np.pi)
+    return Contour(saddle, m, log_scale, np.hstack(offsets), np.hstack(terms))
+
+
+def _rates(mode_means: ArrayLike) -> tuple[float, Array, Array]:
+    """The largest |μ_n|, and the rates in units of its inverse."""
+    means = as_finite(mode_means, "mode_means")
+    if means.ndim != 1 or not means.any():
+        raise InputError(
+            "mode_means must be one vector, with at least one non-zero mean."
+        )
+    scale = float(np.abs(means).max())
+    means = means / scale
+    return scale, 1 / means[means > _NEGLIGIBLE], -1 / means[means < -_NEGLIGIBLE]
+
+
+def _saddle(x: Array, right: Array, left: Array) -> tuple[Array, Array]:
+    """Find the s at which the tilted means add up to x >= 0. Return s and those means.
+
+    The unknown is the gap between s and the nearest pole on its right, so that no digit
+    is lost when s comes close to that pole.
+    """
+    nearest, count = right.min(), len(right) + len(left)
+    distances = np.concatenate([right, -left]) - nearest
+    per_span = 1 / (nearest + left.min()) if len(left) else 0.0
+    low = -np.log(x + count * (count + 1) * per_span)
+    high = np.log(count / np.maximum(x, (count + 1) * per_span))
+    for _ in range(44):
+        middle = (low + high) / 2
+        m = 1 / (distances + np.exp(middle)[:, None])
+        too_near = m.sum(axis=1) > x
+        low, high = np.where(too_near, middle, low), np.where(too_near, high, middle)
+    return nearest - np.exp(middle), m
+
+
+def _log_inverse(x: Array, right: Array, left: Array) -> Array:
+    """The log of `contour`'s integral, for x of any shape and sign."""
+    flat = x.reshape(-1)
+    result = np.full(flat.shape, -np.inf)
+    at_zero = (flat == 0) & (len(left) > 0)
+    for chosen, near, far in ((flat > 0) | at_zero, right, left), (flat < 0, left, right):
+        index = np.flatnonzero(chosen) if len(near) else []
+        for start in range(0, len(index), 128):
+            block = index[start : start + 128]
+            result[block] = _converged_log_integral(np.abs(flat[block]), near, far)
+    return result.reshape(x.shape)
+
+
+def _converged_log_integral(x: Array, right: Array, left: Array) -> Array:
+    result = np.empty_like(x)
+    pending = np.arange(len(x))
+    for refinement in range(9):
+        rule = contour(x[pending], right, left, refinement=refinement)
+        fine = rule.terms.imag.sum(axis=1)
+        coarse = 2 * rule.terms.imag[:, ::2].sum(axis=1)
+        done = np.abs(fine - coarse) < _TOLERANCE * fine
+        result[pending[done]] = rule.log_scale[done] + np.log(fine[done])
+        pending = pending[~done]
+        if not len(pending):
+            return result
+    raise ArithmeticError(
+        f"The density of ξ did not converge at {x[pending[0]]:.6g} times the largest mode."
+    )

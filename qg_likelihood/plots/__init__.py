@@ -1,0 +1,1 @@
+"""Figures. Only the command line imports this package, and with it matplotlib."""

@@ -1,0 +1,60 @@
+"""The look that all figures share, and saving them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import atomic_write
+
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+
+# LaTeX's look, without needing LaTeX.
+STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "font.size": 12,
+    "mathtext.fontset": "stix",
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def figure(
+    path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, float], **grid: Any
+) -> Iterator[Any]:
+    """Yield the axes of a new figure, and save it afterwards."""
+    with mpl.rc_context(STYLE):
+        fig = Figure(figsize=size, layout="constrained")
+        yield fig.subplots(rows, columns, **grid)
+        save(fig, path)
+
+
+def check_format(path: Path) -> str:
+    """The image format that a file's ending names."""
+    ending = path.suffix[1:].lower()
+    if ending not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} names no image format; end it in .png, .pdf or .svg.")
+    return ending
+
+
+def save(fig: Figure, path: Path) -> None:
+    """Write a figure atomically."""
+    with atomic_write(path, overwrite=True) as file:
+        fig.savefig(file, format=check_format(path), dpi=150, bbox_inches="tight")

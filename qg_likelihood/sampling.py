@@ -1,0 +1,39 @@
+"""Unit exponential variables for the power-spectrum simulation (section 2.3)."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.errors import InputError
+
+SAMPLINGS = ("sobol", "random")
+
+
+def exponential_blocks(
+    count: int, n_modes: int, rng: np.random.Generator, *, sampling: str, block: int
+) -> Iterator[Array]:
+    """Yield `count` rows of `n_modes` unit exponentials, at most `block` rows at a time.
+
+    `sampling` is ``sobol``, for scrambled Sobol' points, or ``random``. The rows do not
+    depend on `block`.
+    """
+    sizes = (min(block, count - start) for start in range(0, count, block))
+    if sampling == "random":
+        yield from (rng.standard_exponential((size, n_modes)) for size in sizes)
+        return
+    from scipy.stats import qmc  # slow to import, and a chain never needs it
+
+    if n_modes > qmc.Sobol.MAXDIM:
+        raise InputError(
+            f"Sobol' points have at most {qmc.Sobol.MAXDIM} dimensions, and the field has "
+            f"{n_modes} modes. Set `sampling: random`."
+        )
+    engine = qmc.Sobol(n_modes, bits=30, rng=rng)
+    for size in sizes:
+        with warnings.catch_warnings():
+            # Any number of scrambled points is unbiased; powers of two are only best.
+            warnings.filterwarnings("ignore", "The balance properties")
+            uniform = engine.random(size)
+        yield -np.log(uniform + 0.5**31)  # the middle of each cell, so never 0 or 1

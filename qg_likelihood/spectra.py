@@ -1,0 +1,126 @@
+"""Power spectra P(k; θ). To add one, write a `Spectrum` and list it in `SPECTRA`."""
+
+import importlib
+import inspect
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array, as_floats
+from qg_likelihood.errors import InputError
+
+
+class Spectrum(ABC):
+    """A power spectrum, with the names of its parameters."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    @abstractmethod
+    def at(self, k: Array, length: float) -> Callable[..., Array]:
+        """Return θ -> P(k; θ) for a field of this length, taking θ as keywords.
+
+        Whatever depends on k alone is computed here, once, and not at each step.
+        """
+
+
+class GaussianSpectrum(Spectrum):
+    """P(k) = A 100 / (L k0) exp(-(k / k0)²), from section 4 of the paper."""
+
+    required = ("A", "k0")
+
+    def at(self, k: Array, length: float) -> Callable[..., Array]:
+        minus_k2, norm = -(k**2), 100 / length
+        return lambda A, k0: np.exp(minus_k2 / k0**2) * (A * norm / k0)
+
+
+class PowerLawSpectrum(Spectrum):
+    """P(k) = A k^n."""
+
+    required = ("A", "n")
+
+    def at(self, k: Array, length: float) -> Callable[..., Array]:
+        return lambda A, n: A * k**n
+
+
+class ExponentialSpectrum(Spectrum):
+    """P(k) = 2 A r0 / (1 + k² r0²), the transform of ξ(r) = A exp(-r / r0)."""
+
+    required = ("A", "r0")
+
+    def at(self, k: Array, length: float) -> Callable[..., Array]:
+        k2 = k**2
+        return lambda A, r0: 2 * A * r0 / (1 + k2 * r0**2)
+
+
+class UserSpectrum(Spectrum):
+    """A function ``P(k, a, b=1.0)`` named as ``module:function``."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.function = _import_function(name)
+        arguments = list(inspect.signature(self.function).parameters.values())
+        if not arguments or any(
+            a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments[1:]
+        ):
+            raise InputError(
+                f"the spectrum {name} must take k and then each parameter by name, as in "
+                f"`def P(k, A, n)`, without *args or **kwargs."
+            )
+        self.required = tuple(a.name for a in arguments[1:] if a.default is a.empty)
+        self.optional = tuple(a.name for a in arguments[1:] if a.default is not a.empty)
+
+    def at(self, k: Array, length: float) -> Callable[..., Array]:
+        def power(**params: float) -> Array:
+            values = as_floats(self.function(k.copy(), **params), f"P(k) of {self.name}")
+            if values.shape not in ((), k.shape):
+                raise InputError(
+                    f"the spectrum {self.name} returned shape {values.shape} for "
+                    f"{len(k)} wavenumbers; return one power for each."
+                )
+            return np.full(k.shape, values)
+
+        return power
+
+
+SPECTRA: dict[str, Spectrum] = {
+    "gaussian": GaussianSpectrum(),
+    "power_law": PowerLawSpectrum(),
+    "exponential": ExponentialSpectrum(),
+}
+
+
+def find_spectrum(name: Any) -> Spectrum:
+    """The built-in spectrum of this name, or a user's own for ``module:function``."""
+    if isinstance(name, str) and ":" in name:
+        return UserSpectrum(name)
+    return SPECTRA[options.choice(name, [*SPECTRA, "module:function"], "spectrum")]
+
+
+def _import_function(name: str) -> Callable[..., Any]:
+    """Import ``module:function``, looking in the working directory first."""
+    module_name, _, function_name = name.partition(":")
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)
+    importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(
+            f"cannot import {module_name!r} for the spectrum {name} ({error!r}). Name the "
+            f"module without '.py', and keep it in {folder} or on PYTHONPATH."
+        ) from error
+    finally:
+        sys.path.remove(folder)
+    function = getattr(module, function_name, None)
+    if not callable(function):
+        raise InputError(
+            f"the module {module_name} has no function {function_name!r}; check the name "
+            f"after the colon in {name}."
+        )
+    return function

@@ -1,0 +1,65 @@
+"""Draw the modes of a periodic field at a fixed ξ0, with importance weights.
+
+A plain simulation leaves the tails of ξ0 nearly empty. But given ξ0, the modes have the
+same distribution for the means μ_n as for any tilted means m_n, 1/m_n = 1/μ_n + t. So
+each bin draws P_n = m_n E_n, with Σ m_n equal to its own ξ0, and rescales the K largest
+modes to make the sum exact. If those must add up to R, and ρ = Σ E_n / Σ P_n over them,
+the weight that corrects for the rescaling is
+
+    w = R^(K-1) ρ^K exp(-ρ R),  and zero if R <= 0.
+
+Every K is exact. The weights scatter least for the K that maximises (Σ_{n<=K} m_n)² / K.
+"""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.mode_sums import tilted_means
+
+N_BINS = 16
+_EDGE = 25.0  # the outer bins lie this far down in log probability, about 7σ
+
+
+def xi0_bins(mode_means: Array) -> Array:
+    """Values of ξ0, evenly spaced in log ξ0, that span its distribution."""
+    mean = mode_means.sum()
+
+    def beyond_edge(log_ratio: float) -> float:
+        ratio = tilted_means(mean * np.exp([log_ratio]), mode_means) / mode_means
+        return float(np.sum(ratio - 1 - np.log(ratio))) - _EDGE  # Chernoff's exponent
+
+    low, high = brentq(beyond_edge, -_EDGE - 2, 0), brentq(beyond_edge, 0, 4)
+    return mean * np.exp(np.linspace(low, high, N_BINS))
+
+
+class TiltedModes:
+    """Turns one set of unit exponentials into weighted modes for each value of ξ0.
+
+    `mode_means` must be positive and in descending order.
+    """
+
+    def __init__(self, xi0: Array, mode_means: Array) -> None:
+        self.xi0 = xi0
+        self.means = tilted_means(xi0, mode_means)
+        rank = np.arange(1, len(mode_means) + 1)
+        self._count = rank[np.argmax(self.means.cumsum(axis=1) / np.sqrt(rank), axis=1)]
+        rescaled = rank <= self._count[:, None]
+        self._sums = np.stack([rescaled, self.means * rescaled, self.means * ~rescaled])
+        self._typical_room = self._sums[1].sum(axis=1, keepdims=True)
+
+    def draw(self, exponentials: Array) -> tuple[Array, Array]:
+        """From E[mode, draw], return P[bin, mode, draw] and weights[bin, draw]."""
+        sum_e, sum_rescaled, sum_others = self._sums @ exponentials
+        room = self.xi0[:, None] - sum_others
+        possible = room > 0
+        room = np.where(possible, room, self._typical_room)
+        scale = room / sum_rescaled
+        modes = self.means[:, :, None] * exponentials
+        for bin_modes, count, bin_scale in zip(modes, self._count, scale, strict=True):
+            bin_modes[:count] *= bin_scale
+        # In terms of τ = ρ R / K, which is near 1, the weight cannot overflow.
+        k = self._count[:, None]
+        tau = scale * sum_e / k
+        weights = np.exp(k * (np.log(tau) - tau + 1)) * (self._typical_room / room)
+        return modes, weights * possible

@@ -1,0 +1,144 @@
+"""The bounds on a correlation function, and the map ξ ↔ y that removes them.
+
+This is sections 2.2 and 2.4 of Wilking & Schneider (2013). With r_n = ξ_n / ξ_0,
+
+    x_n = (2 r_n - r_upper - r_lower) / (r_upper - r_lower),    y_n = atanh(x_n),
+
+and half the width of the allowed interval is Π_{j<n} (1 - x_j²).
+
+In every function the last axis is the lag, and leading axes are a batch.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qg_likelihood.arrays import Array, as_finite, as_floats
+from qg_likelihood.errors import BoundsError, InputError
+from qg_likelihood.partial_correlation import block_size, x_of_columns, x_of_vector
+from qg_likelihood.threads import ordered_map
+
+
+def xi_to_y(xi: ArrayLike) -> Array:
+    """Map ξ_0 .. ξ_(n-1) to the unbounded y_1 .. y_(n-1).
+
+    Raises
+    ------
+    BoundsError
+        If a vector is not a correlation function. The first bad lag is named.
+    """
+    xi = _as_xi(xi)
+    if xi.ndim == 1 and (x := x_of_vector(xi)) is not None:
+        return np.arctanh(x)
+    y, inside = masked_y(xi)
+    if not inside.all():
+        index = np.argwhere(~inside)[0].tolist()
+        as_finite(xi, "xi")
+        raise bounds_error(xi[tuple(index)], f"xi{index or ''}")
+    return y
+
+
+def y_to_xi(y: ArrayLike, xi0: ArrayLike) -> Array:
+    """Map y_1 .. y_(n-1) and ξ_0 back to ξ_0 .. ξ_(n-1), by Levinson's recursion."""
+    y, xi0 = as_finite(y, "y"), as_finite(xi0, "xi0")
+    if y.ndim == 0:
+        raise InputError("y must have the lags on its last axis, but it is one number.")
+    if (xi0 <= 0).any():
+        raise InputError(f"xi0 is a variance and must be positive, not {xi0.min()}.")
+    try:
+        np.broadcast_shapes(y.shape[:-1], xi0.shape)
+    except ValueError:
+        raise InputError(
+            f"y has shape {y.shape} and xi0 {xi0.shape}; give one xi0, or one per vector."
+        ) from None
+    x = np.tanh(np.moveaxis(y, -1, 0), order="C")
+    r = np.ones((len(x) + 1, *x.shape[1:]))
+    predictor = np.empty_like(x)
+    half_width = np.ones(x.shape[1:])
+    for n in range(len(x)):
+        centre = np.einsum("i...,i...->...", predictor[:n], r[n:0:-1])
+        r[n + 1] = centre + x[n] * half_width
+        predictor[:n] -= x[n] * predictor[:n][::-1]
+        predictor[n] = x[n]
+        half_width *= (1 - x[n]) * (1 + x[n])
+    return np.multiply(np.moveaxis(r, 0, -1), xi0[..., None], order="C")
+
+
+def log_jacobian(xi: ArrayLike) -> Array:
+    """log |det ∂(y_1 .. y_(n-1)) / ∂(ξ_1 .. ξ_(n-1))| at fixed ξ_0."""
+    xi = _as_xi(xi)
+    return log_jacobian_of_y(xi_to_y(xi), xi[..., 0])
+
+
+def r_bounds(xi: ArrayLike) -> tuple[Array, Array]:
+    """Return `r_lower` and `r_upper` for r_1 .. r_(n-1), given ξ_0 .. ξ_(n-1).
+
+    Each interval depends on the earlier lags alone, so the last lag of `xi` may hold
+    any value: append a zero to get the bounds on the next lag.
+    """
+    xi = as_finite(_as_xi(xi), "xi").copy()
+    xi_to_y(xi[..., : max(1, xi.shape[-1] - 1)])
+    xi[..., 1:][..., -1:] = 0.0
+    columns = xi.reshape(-1, xi.shape[-1]).T
+    x = x_of_columns(columns).T.reshape(xi[..., 1:].shape)
+    half_width = np.ones_like(x)
+    half_width[..., 1:] = np.cumprod((1 - x[..., :-1]) * (1 + x[..., :-1]), axis=-1)
+    centre = xi[..., 1:] / xi[..., :1] - x * half_width
+    return centre - half_width, centre + half_width
+
+
+def log_jacobian_of_y(y: Array, xi0: Array | float) -> Array:
+    """`log_jacobian` for a ξ whose y is known.
+
+    The matrix is triangular, with diagonal 1 / (ξ_0 Π_{j<=n} (1 - x_j²)).
+    """
+    n = y.shape[-1]
+    log_cosh = np.logaddexp(y, -y) - np.log(2)  # 1 - x² = 1 / cosh² y
+    return 2 * log_cosh @ np.arange(n, 0, -1.0) - n * np.log(xi0)
+
+
+def masked_y(xi: Array) -> tuple[Array, np.ndarray]:
+    """Return y, and which vectors are inside their bounds. The others get y = 0."""
+    rows = xi.reshape(-1, xi.shape[-1])
+    y = np.empty((len(rows), xi.shape[-1] - 1))
+    inside = np.isfinite(rows[:, 0]) & (rows[:, 0] > 0)
+    size = block_size(xi.shape[-1])
+
+    def fill(start: int) -> None:
+        block = slice(start, start + size)
+        x = x_of_columns(rows[block].T)
+        inside[block] &= (np.abs(x) < 1).all(axis=0)
+        x[:, ~inside[block]] = 0.0
+        y[block] = np.arctanh(x, out=x).T
+
+    starts = range(0, len(rows), size)
+    list((ordered_map if len(starts) > 1 else map)(fill, starts))
+    return y.reshape(xi[..., 1:].shape), inside.reshape(xi.shape[:-1])
+
+
+def bounds_error(xi: Array, name: str) -> BoundsError:
+    """Describe where one vector, known to be outside its bounds, first leaves them."""
+    lag, lower, upper = 0, 0.0, np.inf
+    if 0 < xi[0] < np.inf:
+        x = np.abs(x_of_columns(xi[:, None])[:, 0])
+        # Rounding can put a vector on either side; the nearest miss is then at fault.
+        lag = 1 + int(np.argmax(x) if (x < 1).all() else np.argmin(x < 1))
+        # The other kernel may disagree within rounding, so stay with this one.
+        x = x_of_columns(np.append(xi[:lag], 0.0)[:, None])[:, 0]
+        half_width = xi[0] * np.prod((1 - x[:-1]) * (1 + x[:-1]))
+        lower, upper = half_width * (-1 - x[-1]), half_width * (1 - x[-1])
+    error = BoundsError(
+        f"{name} is not a correlation function: at lag {lag} it is {xi[lag]:.9g}, "
+        f"outside the allowed interval ({lower:.9g}, {upper:.9g})."
+    )
+    error.lag, error.interval = lag, (float(lower), float(upper))
+    return error
+
+
+def _as_xi(values: ArrayLike) -> Array:
+    xi = as_floats(values, "xi")
+    if xi.ndim == 0 or xi.shape[-1] == 0:
+        raise InputError(
+            f"xi must have the lags on its last axis, zero lag first, but its shape is "
+            f"{xi.shape}."
+        )
+    return xi
