@@ -28,6 +28,17 @@ def as_finite(values: ArrayLike, name: str) -> Array:
     return array
 
 
+def as_samples(values: ArrayLike, name: str) -> Array:
+    """Like `as_finite`, for a table with one realisation in each row."""
+    array = as_finite(values, name)
+    if array.ndim != 2 or not len(array) > array.shape[1] > 0:
+        raise InputError(
+            f"{name} has shape {array.shape}; give one realisation per row, and more rows "
+            f"than columns."
+        )
+    return array
+
+
 def read_only(array: Array) -> Array:
     """Protect an array that is cached or shared from being changed in place."""
     array.flags.writeable = False

@@ -108,6 +108,7 @@ class _Simulation:
         n_lags, n_modes = self.cosines.shape
         per_replicate = math.ceil(recipe.realisations / (N_BINS * _REPLICATES))
         block = max(1, min(block_size(n_lags), 2_000_000 // n_modes) // N_BINS)
+        block = math.ceil(per_replicate / math.ceil(per_replicate / block))  # all alike
         generators = np.random.default_rng(recipe.seed).spawn(_REPLICATES)
 
         def blocks() -> Iterator[tuple[int, Array]]:
@@ -117,12 +118,11 @@ class _Simulation:
                 ):
                     yield replicate, exponentials
 
-        def work(task: tuple[int, Array]) -> tuple[int, Array, Array, int]:
+        def work(task: tuple[int, Array]) -> tuple[int, Array, Array]:
             return task[0], *self._block_sums(np.ascontiguousarray(task[1].T))
 
         sums = np.zeros((_REPLICATES, N_BINS, n_lags, n_lags))
         squared_weights = np.zeros(N_BINS)
-        usable_lags = n_lags
         total = per_replicate * _REPLICATES * N_BINS
         with tqdm(
             total=total,
@@ -131,30 +131,28 @@ class _Simulation:
             unit_scale=True,
             disable=not progress,
         ) as bar:
-            for replicate, block_sums, weights, usable in ordered_map(work, blocks()):
-                usable_lags = min(usable_lags, usable)
-                sums[replicate] += block_sums
+            for replicate, block_sums, weights in ordered_map(work, blocks()):
+                sums[replicate] += np.where(np.isinf(block_sums), np.nan, block_sums)
                 squared_weights += np.sum(weights**2, axis=1)
                 bar.update(weights.size)
-        if usable_lags < n_lags:  # leaving realisations out would bias the rest
-            raise _too_steep(n_lags, usable_lags)
+        failed = np.isnan(sums[:, :, 0]).any(axis=(0, 1))
+        if failed.any():  # leaving those realisations out would bias the rest
+            raise _too_steep(n_lags, int(np.argmax(failed)))
         return sums, sums[:, :, 0, 0].sum(axis=0) ** 2 / squared_weights
 
-    def _block_sums(self, exponentials: Array) -> tuple[Array, Array, int]:
-        """One block's sums, its weights, and how many lags stay inside their bounds."""
+    def _block_sums(self, exponentials: Array) -> tuple[Array, Array]:
+        """One block's sums and weights. A y that does not exist leaves a NaN."""
         modes, weights = self.modes.draw(exponentials)
         xi = np.empty((len(self.cosines), *weights.shape))
         np.matmul(self.cosines, modes, out=xi.transpose(1, 0, 2))
         x = x_of_columns(xi.reshape(len(xi), -1))
-        inside = (x.min(axis=1) > -1) & (x.max(axis=1) < 1)
-        if not inside.all():
-            return np.zeros(1), weights, 1 + int(np.argmin(inside))
         v = xi  # reuse the memory, which is already in the cache
-        np.arctanh(x.reshape(v[1:].shape), out=v[1:])
-        v[1:] -= self.y_reference.T[:, :, None]
         v[0] = 1.0
-        v *= np.sqrt(weights)
-        return v.transpose(1, 0, 2) @ v.transpose(1, 2, 0), weights, len(v)
+        with np.errstate(all="ignore"):
+            np.arctanh(x.reshape(v[1:].shape), out=v[1:])
+            v[1:] -= self.y_reference.T[:, :, None]
+            v *= np.sqrt(weights)
+            return v.transpose(1, 0, 2) @ v.transpose(1, 2, 0), weights
 
 
 def _check_steepness(xi: Array) -> None:
@@ -202,7 +200,7 @@ def _average_over_xi0(
     bins: Array, mode_means: Array, y_mean: Array, y_cov: Array
 ) -> tuple[Array, Array]:
     """The mean and covariance of y over all ξ0, by the law of total covariance."""
-    xi0 = np.geomspace(bins[0], bins[-1], 128)
+    xi0 = np.geomspace(bins[0], bins[-1], 96)
     log_weights = logpdf_xi0(xi0, mode_means) + np.log(xi0)
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()

@@ -94,7 +94,7 @@ class PeriodicField(Field):
 
     @cached_property
     def separations(self) -> Array:
-        return read_only(np.arange(self.n_lags) * self.length / self.n_grid)
+        return read_only(np.arange(self.n_lags, dtype=float) * (self.length / self.n_grid))
 
     @cached_property
     def wavenumbers(self) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,9 @@ class EvenSpline:
         count = len(values)
         spline = CubicSpline(np.arange(count), values)
         knots = np.arange(-3, count + 4).clip(-1, count)
-        self.coefficients: Array = spline(knots) - spline(knots, 2) / 6
+        self.coefficients: Array = np.ascontiguousarray(
+            spline(knots) - spline(knots, 2) / 6
+        )
         self._per_step = float((count - 1) / (last - first))
         self._origin = float(first - 2 / self._per_step)
         self._end = count + 3.0
@@ -50,9 +52,10 @@ class EvenSpline:
         index = position.astype(np.intp)
         return index, np.stack(_basis(position - index), axis=-1)
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Array, part: Any = ...) -> Array:
+        """The values at each t. `part` indexes the coefficients, to compute only some."""
         index, weights = self.locate_many(t)
-        nearby = self.coefficients[index[:, None] + np.arange(4)]
+        nearby = self.coefficients[part][index[:, None] + np.arange(4)]
         return np.einsum("tk,tk...->t...", weights, nearby)
 
 

@@ -118,9 +118,7 @@ def _read_table(path: Path) -> Array:
         if not cells:
             continue
         if not rows and _is_label(cells[0]):
-            logger.info(
-                "%s, line %d: skipping the header %r.", path, number, line.strip()
-            )
+            logger.info("%s, line %d: skipping the header %r.", path, number, line.strip())
             continue
         values = [_number(cell) for cell in cells]
         for cell, value in zip(cells, values, strict=True):

@@ -67,6 +67,11 @@ def logpdf_xi(xi: ArrayLike, mode_means: ArrayLike) -> Array:
     return log_rates + _log_inverse(x, right, left) - np.log(scale)
 
 
+def cdf_xi(xi: ArrayLike, mode_means: ArrayLike) -> Array:
+    """The probability below ξ, at any lag."""
+    return np.exp(log_tails(xi, mode_means)[0])
+
+
 def log_tails(xi: ArrayLike, mode_means: ArrayLike) -> tuple[Array, Array]:
     """The logs of the probabilities below and above ξ, each accurate far into its tail.
 
@@ -128,9 +133,7 @@ def _rates(mode_means: ArrayLike) -> tuple[float, Array, Array]:
     """The largest |μ_n|, and the rates in units of its inverse."""
     means = as_finite(mode_means, "mode_means")
     if means.ndim != 1 or not means.any():
-        raise InputError(
-            "mode_means must be one vector, with at least one non-zero mean."
-        )
+        raise InputError("mode_means must be one vector, with at least one non-zero mean.")
     scale = float(np.abs(means).max())
     means = means / scale
     return scale, 1 / means[means > _NEGLIGIBLE], -1 / means[means < -_NEGLIGIBLE]
@@ -161,7 +164,7 @@ def _log_inverse(x: Array, right: Array, left: Array) -> Array:
     result = np.full(flat.shape, -np.inf)
     at_zero = (flat == 0) & (len(left) > 0)
     for chosen, near, far in ((flat > 0) | at_zero, right, left), (flat < 0, left, right):
-        index = np.flatnonzero(chosen) if len(near) else []
+        index = np.flatnonzero(chosen & (len(near) > 0))  # no pole, no density
         for start in range(0, len(index), 128):
             block = index[start : start + 128]
             result[block] = _converged_log_integral(np.abs(flat[block]), near, far)

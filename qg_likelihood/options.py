@@ -68,7 +68,5 @@ def whole(value: Any, name: str, minimum: int) -> int:
     """Return `value` as an int no less than `minimum`."""
     number = real(value, name)
     if not number.is_integer() or number < minimum:
-        raise InputError(
-            f"{name} must be a whole number from {minimum} up, not {value!r}."
-        )
+        raise InputError(f"{name} must be a whole number from {minimum} up, not {value!r}.")
     return value if isinstance(value, int) else int(number)

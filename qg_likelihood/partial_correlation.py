@@ -6,6 +6,7 @@ also notes. Neither kernel checks its input; `qg_likelihood.transform` does.
 
 import math
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +43,7 @@ def x_of_vector(xi: Array) -> Array | None:
     factor = toeplitz_factor(xi)
     if factor is None:
         return None
-    x = factor[-1, :-1] / factor.diagonal()[:-1]
+    x = (factor[-1] / factor.diagonal())[:-1]
     return None if x.size and abs(x[idamax(x)]) >= 1.0 else x
 
 
@@ -51,30 +52,34 @@ def block_size(n_lags: int) -> int:
 
     Fewer, and threads wait for the GIL; more, and the block leaves the cache.
     """
-    return max(256, 192_000 // n_lags)
+    return max(1024, 270_000 // n_lags)
 
 
 def x_of_columns(xi: Array) -> Array:
-    """x_1 .. x_(n-1) of each column of `xi`, by the Schur recursion.
+    """x_1 .. x_(n-1) of each column of `xi`, by the split Schur recursion.
 
-    A column outside its bounds has |x| >= 1 or NaN at its first bad lag, and
-    meaningless values after that.
+    This is Schur's recursion on the sum of the forward and backward prediction errors,
+    which takes half the multiplications and half the memory:
+
+        u_(k+1)[i] = u_k[i] + u_k[i+1] - α_k u_(k-1)[i+1],
+        α_k = u_k[0] / u_(k-1)[0] = (1 + x_k) (1 - x_(k-1)).
+
+    `xi` is overwritten, and ξ0 must be positive. A column outside its bounds has
+    |x| >= 1 or NaN at its first bad lag, and meaningless values after that.
     """
-    n, size = len(xi) - 1, xi.shape[1]
-    # Rows r_1 .. r_n (the forward errors), then r_0 .. r_(n-1) (the backward ones).
-    # Each step uses up the first row and the last, which shifts one half against the
-    # other for free, and leaves x in the first.
-    rows, scratch = np.empty((2, 2 * n, size))
     with np.errstate(all="ignore"):
         np.setbufsize(16)  # NumPy copies rows shorter than this; errstate restores it
-        rows[:n] = xi[1:]
-        rows[:n] /= np.where(xi[0] > 0, xi[0], np.nan)
-        rows[n : n + 1] = 1.0
-        rows[n + 1 :] = rows[: n - 1]
-        for done in range(n):
-            errors = rows[done : 2 * n - done].reshape(2, n - done, size)
-            x = errors[0, 0] / errors[1, 0]
-            step = scratch[: 2 * (n - done)].reshape(errors.shape)
-            errors -= np.multiply(errors[::-1], x, out=step)
-            rows[done] = x
-    return rows[:n]
+        old, new = xi, xi[:-1] + xi[1:]
+        old[1:] *= 2
+        result = np.empty_like(new)
+        for alpha in result:
+            np.divide(new[0], old[0], out=alpha)
+            old = old[1:-1]
+            old *= alpha
+            np.subtract(new[1:], old, out=old)
+            old += new[:-1]
+            old, new = new, old
+        for previous, current in pairwise(result):
+            current /= 2 - previous  # from α_k to 1 + x_k
+        result -= 1
+    return result

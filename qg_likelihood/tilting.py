@@ -12,7 +12,6 @@ Every K is exact. The weights scatter least for the K that maximises (Σ_{n<=K} 
 """
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.mode_sums import tilted_means
@@ -23,14 +22,13 @@ _EDGE = 25.0  # the outer bins lie this far down in log probability, about 7σ
 
 def xi0_bins(mode_means: Array) -> Array:
     """Values of ξ0, evenly spaced in log ξ0, that span its distribution."""
-    mean = mode_means.sum()
-
-    def beyond_edge(log_ratio: float) -> float:
-        ratio = tilted_means(mean * np.exp([log_ratio]), mode_means) / mode_means
-        return float(np.sum(ratio - 1 - np.log(ratio))) - _EDGE  # Chernoff's exponent
-
-    low, high = brentq(beyond_edge, -_EDGE - 2, 0), brentq(beyond_edge, 0, 4)
-    return mean * np.exp(np.linspace(low, high, N_BINS))
+    steps = np.geomspace(1e-3, 1, 24)
+    xi0 = mode_means.sum() * np.exp(np.append(-(_EDGE + 2) * steps[::-1], 4 * steps))
+    ratio = tilted_means(xi0, mode_means) / mode_means
+    depth = np.sum(ratio - 1 - np.log(ratio), axis=1)  # Chernoff's bound on each tail
+    sigmas = np.sqrt(depth) * np.sign(xi0 - mode_means.sum())
+    low, high = np.interp(np.sqrt(_EDGE) * np.array([-1, 1]), sigmas, np.log(xi0))
+    return np.exp(np.linspace(low, high, N_BINS))
 
 
 class TiltedModes:

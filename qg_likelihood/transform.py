@@ -26,7 +26,7 @@ def xi_to_y(xi: ArrayLike) -> Array:
     BoundsError
         If a vector is not a correlation function. The first bad lag is named.
     """
-    xi = _as_xi(xi)
+    xi = as_xi(xi)
     if xi.ndim == 1 and (x := x_of_vector(xi)) is not None:
         return np.arctanh(x)
     y, inside = masked_y(xi)
@@ -65,7 +65,7 @@ def y_to_xi(y: ArrayLike, xi0: ArrayLike) -> Array:
 
 def log_jacobian(xi: ArrayLike) -> Array:
     """log |det ∂(y_1 .. y_(n-1)) / ∂(ξ_1 .. ξ_(n-1))| at fixed ξ_0."""
-    xi = _as_xi(xi)
+    xi = as_xi(xi)
     return log_jacobian_of_y(xi_to_y(xi), xi[..., 0])
 
 
@@ -75,10 +75,10 @@ def r_bounds(xi: ArrayLike) -> tuple[Array, Array]:
     Each interval depends on the earlier lags alone, so the last lag of `xi` may hold
     any value: append a zero to get the bounds on the next lag.
     """
-    xi = as_finite(_as_xi(xi), "xi").copy()
+    xi = as_finite(as_xi(xi), "xi").copy()
     xi_to_y(xi[..., : max(1, xi.shape[-1] - 1)])
     xi[..., 1:][..., -1:] = 0.0
-    columns = xi.reshape(-1, xi.shape[-1]).T
+    columns = xi.reshape(-1, xi.shape[-1]).T.copy()
     x = x_of_columns(columns).T.reshape(xi[..., 1:].shape)
     half_width = np.ones_like(x)
     half_width[..., 1:] = np.cumprod((1 - x[..., :-1]) * (1 + x[..., :-1]), axis=-1)
@@ -105,7 +105,7 @@ def masked_y(xi: Array) -> tuple[Array, np.ndarray]:
 
     def fill(start: int) -> None:
         block = slice(start, start + size)
-        x = x_of_columns(rows[block].T)
+        x = x_of_columns(rows[block].T.copy())
         inside[block] &= (np.abs(x) < 1).all(axis=0)
         x[:, ~inside[block]] = 0.0
         y[block] = np.arctanh(x, out=x).T
@@ -119,7 +119,7 @@ def bounds_error(xi: Array, name: str) -> BoundsError:
     """Describe where one vector, known to be outside its bounds, first leaves them."""
     lag, lower, upper = 0, 0.0, np.inf
     if 0 < xi[0] < np.inf:
-        x = np.abs(x_of_columns(xi[:, None])[:, 0])
+        x = np.abs(x_of_columns(xi[:, None].copy())[:, 0])
         # Rounding can put a vector on either side; the nearest miss is then at fault.
         lag = 1 + int(np.argmax(x) if (x < 1).all() else np.argmin(x < 1))
         # The other kernel may disagree within rounding, so stay with this one.
@@ -134,7 +134,8 @@ def bounds_error(xi: Array, name: str) -> BoundsError:
     return error
 
 
-def _as_xi(values: ArrayLike) -> Array:
+def as_xi(values: ArrayLike) -> Array:
+    """Return `values` as floats that have a lag axis."""
     xi = as_floats(values, "xi")
     if xi.ndim == 0 or xi.shape[-1] == 0:
         raise InputError(

@@ -1,8 +1,11 @@
 """The heart of the quasi-Gaussian: p(ξ0) times a Gaussian in y that depends on ξ0."""
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
+from scipy.linalg.blas import ddot, dgemv
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
@@ -11,70 +14,122 @@ from qg_likelihood.interpolation import EvenSpline, Table
 from qg_likelihood.mode_sums import logpdf_xi0
 
 Y_COVARIANCES = ("conditional", "constant")
+_REMEDY = "Use fewer lags, or more realisations."
 
 
 class YDensity:
-    """log p(ξ0) + log N(y; ȳ(ξ0), C_y(ξ0)), at the fiducial of a bundle.
+    """log p(ξ0) + log N(y; ȳ(ξ0), C_y(ξ0)).
 
-    ξ0 is given as t = log(ξ0 / its fiducial mean), and y as v = (1, y_1, y_2, ..).
+    What is interpolated between the bins is W and W ȳ, where W is the inverse Cholesky
+    factor of C_y. A step then needs no factorisation, and the density is smooth and
+    normalised at every ξ0.
 
-    What is interpolated between the bins is the matrix that takes v to unit normal
-    residuals, W (y - ȳ), with W the inverse Cholesky factor of C_y. A step then needs no
-    factorisation, and the density is smooth and normalised at every ξ0.
+    Parameters
+    ----------
+    log_p
+        log p(ξ0) as a function of t = log(ξ0 / its mean), which stands for ξ0 throughout.
+    width
+        Roughly the scatter of t.
+    bins
+        Evenly spaced values of t.
+    y_mean, y_cov
+        One for each bin. A single `y_cov` serves them all.
     """
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
-        n = n_lags - 1
-        self._mode_means = bundle.mode_means / bundle.xi_mean[0]
-        self._constant = -n / 2 * math.log(2 * math.pi) - math.log(bundle.xi_mean[0])
-        cov = bundle.y_cov
-        if y_covariance == "constant":
-            cov = np.broadcast_to(bundle.y_cov_full, cov.shape)
+    def __init__(
+        self,
+        log_p: Callable[[Array], Array],
+        width: float,
+        bins: Array,
+        y_mean: Array,
+        y_cov: Array,
+    ) -> None:
+        self.log_p, self.width = log_p, width
+        self.n_y = n = y_mean.shape[1]
         try:
-            w = np.tril(np.linalg.inv(np.linalg.cholesky(cov[:, :n, :n])))
+            w = np.tril(np.linalg.inv(np.linalg.cholesky(y_cov)))
         except np.linalg.LinAlgError:
-            raise InputError(
-                f"the bundle's C_y is singular at {n_lags} lags. Lower n_lags, or "
-                f"calibrate with more realisations."
-            ) from None
-        first, last = np.log(bundle.xi0_bins[[0, -1]] / bundle.xi_mean[0])
-        maps = np.concatenate([-w @ bundle.y_mean[:, :n, None], w], axis=2)
-        self._maps = EvenSpline(first, last, maps)
-        self._diagonal = EvenSpline(first, last, np.diagonal(w, 0, 1, 2))
+            raise InputError(f"C_y is singular at {n + 1} lags. {_REMEDY}") from None
+        w = np.broadcast_to(w, (len(bins), n, n))
+        self._whitener = EvenSpline(bins[0], bins[-1], w)
+        self._whitened_mean = EvenSpline(bins[0], bins[-1], (w @ y_mean[..., None])[..., 0])
+        self._diagonal = EvenSpline(bins[0], bins[-1], np.diagonal(w, 0, 1, 2))
         if (self._diagonal.coefficients <= 0).any():
-            raise InputError(
-                f"the bundle's C_y jumps between xi0 bins at {n_lags} lags. Lower n_lags, "
-                f"or calibrate with more realisations."
-            )
-        # The four matrices that count in each interval, as views stacked into one.
-        c = np.ascontiguousarray(self._maps.coefficients)
-        self._stacks = [c[i : i + 4].reshape(4 * n, n + 1) for i in range(len(c) - 3)]
-        relative_scatter = float(np.linalg.norm(self._mode_means))
-        self._peak = Table(self._exact_peak, relative_scatter, reach=12.0, size=640)
+            raise InputError(f"C_y jumps between xi0 bins at {n + 1} lags. {_REMEDY}")
+        # For each interval, views that stack the four W and the four W ȳ that count.
+        w, mean = self._whitener.coefficients, self._whitened_mean.coefficients
+        self._intervals = [
+            (w[i : i + 4].reshape(4 * n, n), mean[i : i + 4].reshape(4 * n))
+            for i in range(len(w) - 3)
+        ]
+        self._peak = Table(self._exact_peak, width, reach=12.0, size=640)
+
+    @classmethod
+    def of_bundle(cls, bundle: Bundle, n_lags: int, y_covariance: str) -> Self:
+        """The density at a bundle's fiducial, over its first `n_lags` lags."""
+        n, mean = n_lags - 1, bundle.xi_mean[0]
+        cov = bundle.y_cov_full if y_covariance == "constant" else bundle.y_cov
+        return cls(
+            log_p_of_modes(bundle.mode_means),
+            float(np.linalg.norm(bundle.mode_means / mean)),
+            np.log(bundle.xi0_bins / mean),
+            bundle.y_mean[:, :n],
+            cov[..., :n, :n],
+        )
 
     def _exact_peak(self, t: Array) -> Array:
-        """The log-density where the residuals are zero."""
-        log_p = logpdf_xi0(np.exp(t.clip(-500, 500)), self._mode_means)
-        return log_p + np.log(self._diagonal(t)).sum(axis=1) + self._constant
+        """The log-density where y = ȳ."""
+        log_det = np.log(self._diagonal(t)).sum(axis=1)
+        return self.log_p(t) + log_det - self.n_y / 2 * math.log(2 * math.pi)
 
-    def at(self, t: float, v: Array) -> float:
-        """The log-density at one point."""
-        index, weights = self._maps.locate(t)
-        z = np.array(weights).dot(self._stacks[index].dot(v).reshape(4, -1))
-        return self._peak.at(t) - 0.5 * float(z.dot(z))
+    def around(self, origin: Array) -> Callable[[float, Array], float]:
+        """Return the log-density of one point, as a function of t and origin - y.
 
-    def __call__(self, t: Array, v: Array) -> Array:
-        """The log-density at each t and row of v."""
-        z = self.residuals(t, v)
-        return self._peak(t) - 0.5 * np.einsum("ij,ij->i", z, z)
+        This is a chain's inner loop. It calls BLAS directly, because at this size the
+        cost of a step is the number of calls, and not their arithmetic.
+        """
+        locate, peak = self._whitener.locate, self._peak.at
+        pieces = [(w.T, w @ origin - mean) for w, mean in self._intervals]
 
-    def residuals(self, t: Array, v: Array) -> Array:
-        """Unit normal residuals of each y_n, given ξ0 and the earlier lags."""
-        index, weights = self._maps.locate_many(t)
-        z = np.empty((len(v), v.shape[1] - 1))
+        def log_density(t: float, shift: Array) -> float:
+            if not len(shift):
+                return peak(t)
+            index, weights = locate(t)
+            w_transposed, at_origin = pieces[index]
+            parts = dgemv(-1.0, w_transposed, shift, 1.0, at_origin, trans=1)
+            z = np.array(weights).dot(parts.reshape(4, -1))
+            return peak(t) - 0.5 * ddot(z, z)
+
+        return log_density
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        """The log-density at each t and row of y."""
+        index, weights = self._whitener.locate_many(t)
+        chi2 = np.empty(len(t))
         for interval in np.unique(index):
             rows = np.flatnonzero(index == interval)
-            parts = v[rows] @ self._stacks[interval].T
-            parts = parts.reshape(len(rows), 4, z.shape[1])
-            z[rows] = (weights[rows, None, :] @ parts)[:, 0]
-        return z
+            w, mean = self._intervals[interval]
+            parts = (y[rows] @ w.T - mean).reshape(len(rows), 4, y.shape[1])
+            z = (weights[rows, None, :] @ parts)[:, 0]
+            chi2[rows] = np.einsum("ij,ij->i", z, z)
+        return self._peak(t) - 0.5 * chi2
+
+    def from_normal(self, t: Array, z: Array) -> tuple[Array, Array]:
+        """Turn rows of unit normals into the first few y, one lag after another.
+
+        Also returns the scatter of each y_n, given ξ0 and the earlier lags.
+        """
+        n = z.shape[1]
+        y = z + self._whitened_mean(t, np.s_[:, :n])
+        for lag in range(n):
+            w = self._whitener(t, np.s_[:, lag, : lag + 1])
+            y[:, lag] -= np.einsum("ij,ij->i", w[:, :lag], y[:, :lag])
+            y[:, lag] /= w[:, lag]
+        return y, 1 / self._diagonal(t, np.s_[:, :n])
+
+
+def log_p_of_modes(mode_means: Array) -> Callable[[Array], Array]:
+    """log p(ξ0) as a function of t, for a sum of exponentials with these means."""
+    mean = mode_means.sum()
+    shares, log_mean = mode_means / mean, math.log(mean)
+    return lambda t: logpdf_xi0(np.exp(t.clip(-500, 500)), shares) - log_mean

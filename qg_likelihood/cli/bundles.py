@@ -34,9 +34,7 @@ def mock(args: Namespace) -> None:
     seed = secrets.randbits(32) if args.seed is None else args.seed
     powers = bundle.recipe.mode_powers(**changes) if changes else bundle.mode_powers
     xi = bundle.field.simulate(powers, np.random.default_rng(seed))
-    params = " ".join(
-        f"{k}={v}" for k, v in {**bundle.recipe.fiducial, **changes}.items()
-    )
+    params = " ".join(f"{k}={v}" for k, v in {**bundle.recipe.fiducial, **changes}.items())
     origin = f"spectrum {bundle.recipe.spectrum}, {params}, seed {seed}"
     is_mock = args.output.is_file() and args.output.read_bytes().startswith(
         f"# {_MOCK_MARK}".encode()

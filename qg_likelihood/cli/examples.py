@@ -14,9 +14,7 @@ def init(args: Namespace) -> None:
         for name in ("yaml", "data")
         for source in sorted(shipped(name).glob("[!.]*"))
     }
-    edited = [
-        str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new
-    ]
+    edited = [str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new]
     if edited and not args.force:
         raise InputError(
             f"this would replace your {', '.join(edited)}. Choose another folder, or pass "

@@ -44,9 +44,7 @@ def build_parser() -> ArgumentParser:
     sub = command("mock", "bundles", "draw one simulated measurement")
     sub.add_argument("bundle", metavar="BUNDLE", help="a path, or toy")
     _assignments(sub, "--params", "parameters that differ from the bundle's fiducial")
-    sub.add_argument(
-        "--seed", type=_whole(0), help="default: a new one, kept in the file"
-    )
+    sub.add_argument("--seed", type=_whole(0), help="default: a new one, kept in the file")
     _output_file(sub, "XI.txt")
     _force(sub)
 
@@ -77,7 +75,7 @@ def build_parser() -> ArgumentParser:
         "--forms",
         nargs="+",
         metavar="FORM",
-        help="forms to test, or all (default: all, but saddlepoint only if the run uses it)",
+        help="forms to test, or all (default: saddlepoint only if the run uses it)",
     )
     sub.add_argument(
         "--max-points",

@@ -44,9 +44,7 @@ class Chain:
             ) from None
         updated = Path(f"{path}.updated.yaml")
         info = yaml_load_file(str(updated)) if updated.is_file() else {}
-        return cls(
-            path, samples, [*blocks_of(info, "likelihood", "QGLikelihood").values()]
-        )
+        return cls(path, samples, [*blocks_of(info, "likelihood", "QGLikelihood").values()])
 
     @property
     def names(self) -> list[str]:
@@ -71,9 +69,7 @@ class Chain:
 def legend_labels(chains: Sequence[Chain]) -> list[str]:
     """Name each chain by its form, or by its files where the forms do not differ."""
     titles = [
-        " + ".join(
-            dict.fromkeys(FORMS[block["form"]].title for block in chain.likelihoods)
-        )
+        " + ".join(dict.fromkeys(FORMS[block["form"]].title for block in chain.likelihoods))
         for chain in chains
     ]
     names = [chain.root.name for chain in chains]

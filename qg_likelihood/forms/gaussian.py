@@ -85,7 +85,7 @@ class GaussianAtTheta(Form):
         n = len(self.lags)
         usable = usable_powers(theories, n)
         powers = np.where(usable[:, None], theories, 1.0)
-        r = np.linalg.qr(powers[:, :, None] * self._xi_per_power, mode="r")
+        r = np.asarray(np.linalg.qr(powers[:, :, None] * self._xi_per_power, mode="r"))
         usable &= np.diagonal(r, 0, 1, 2).all(axis=1)
         r[~usable] = np.eye(n)
         mean, inverse = powers @ self._xi_per_power, np.linalg.inv(r)

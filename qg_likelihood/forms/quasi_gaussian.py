@@ -31,39 +31,37 @@ class QuasiGaussian(Form):
         super().__init__(bundle, n_lags, y_covariance)
         self._y_covariance = y_covariance
         self._n = n = len(self.lags)
-        self._density = YDensity(bundle, n, y_covariance)
+        self._density = YDensity.of_bundle(bundle, n, y_covariance)
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
 
     def forecast(self) -> Form:
         return QuasiGaussianForecast(self.bundle, self.field.n_lags, self._y_covariance)
 
     def _data_terms(self, data: Array) -> tuple[float, Array, float]:
-        """log ξ0_obs, (1, y_obs + y_fid), and the part of log L that is free of θ."""
+        """log ξ0_obs, y_obs + y_fid, and the part of log L that is free of θ."""
         y = xi_to_y(data[: self._n])
         constant = log_jacobian_of_y(y, data[0]) + math.log(self.bundle.xi_mean[0])
-        return math.log(data[0]), np.append(1.0, y + self._y_fiducial), float(constant)
+        return math.log(data[0]), y + self._y_fiducial, float(constant)
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         log_xi0_obs, shifted, constant = self._data_terms(data)
-        density, n = self._density.at, self._n
+        density, n_y = self._density.around(shifted), self._n - 1
 
         def loglike(xi: Array) -> float:
             x = x_of_vector(xi)
             if x is None:
                 return -math.inf
-            v = shifted.copy()
-            v[1:] -= np.arctanh(x[: n - 1])
-            log_xi0 = math.log(xi[0])
-            return density(log_xi0_obs - log_xi0, v) + constant - log_xi0
+            log_xi0, y = math.log(xi[0]), np.arctanh(x[:n_y])
+            return density(log_xi0_obs - log_xi0, y) + constant - log_xi0
 
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        log_xi0, v_theory, inside = _transform(theories, self._n, first=0.0)
+        log_xi0, y, inside = _transform(theories, self._n)
 
         def loglike(data: Array) -> Array:
             log_xi0_obs, shifted, constant = self._data_terms(data)
-            values = self._density(log_xi0_obs - log_xi0, shifted - v_theory)
+            values = self._density(log_xi0_obs - log_xi0, shifted - y)
             return np.where(inside, values + constant - log_xi0, -np.inf)
 
         return loglike
@@ -79,35 +77,35 @@ class QuasiGaussianForecast(Form):
     def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
         super().__init__(bundle, n_lags, y_covariance)
         self.lags = np.arange(n_lags)
-        self._density = YDensity(bundle, n_lags, y_covariance)
+        self._density = YDensity.of_bundle(bundle, n_lags, y_covariance)
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         log_jacobian = float(log_jacobian_of_y(xi_to_y(data), data[0]))
-        log_xi0_fiducial, ones = math.log(data[0]), np.ones(len(data))
+        log_xi0_fiducial = math.log(data[0])
+        density = self._density.around(np.zeros(len(data) - 1))
 
         def loglike(xi: Array) -> float:
             x = x_of_vector(xi)
             if x is None:
                 return -math.inf
-            v = ones.copy()
-            np.arctanh(x, out=v[1:])
-            return self._density.at(math.log(xi[0]) - log_xi0_fiducial, v) + log_jacobian
+            t = math.log(xi[0]) - log_xi0_fiducial
+            return density(t, -np.arctanh(x)) + log_jacobian
 
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        log_xi0, v, inside = _transform(theories, len(self.lags), first=1.0)
+        log_xi0, y, inside = _transform(theories, len(self.lags))
 
         def loglike(data: Array) -> Array:
-            values = self._density(log_xi0 - math.log(data[0]), v)
+            values = self._density(log_xi0 - math.log(data[0]), y)
             values += log_jacobian_of_y(xi_to_y(data), data[0])
             return np.where(inside, values, -np.inf)
 
         return loglike
 
 
-def _transform(xi: Array, n_lags: int, first: float) -> tuple[Array, Array, np.ndarray]:
-    """log ξ0, (first, y_1 .. y_(n_lags-1)), and which rows are inside their bounds."""
+def _transform(xi: Array, n_lags: int) -> tuple[Array, Array, np.ndarray]:
+    """log ξ0, y_1 .. y_(n_lags-1), and which rows are inside their bounds."""
     y, inside = masked_y(xi)
     log_xi0 = np.log(np.where(inside, xi[:, 0], 1.0))
-    return log_xi0, np.insert(y[:, : n_lags - 1], 0, first, axis=1), inside
+    return log_xi0, y[:, : n_lags - 1], inside

@@ -40,9 +40,7 @@ class Saddlepoint(Form):
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         solver, n = _Solver(self.field, data), len(self.lags)
-        return lambda powers: (
-            solver.one(powers) if usable_powers(powers, n) else -math.inf
-        )
+        return lambda powers: solver.one(powers) if usable_powers(powers, n) else -math.inf
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
         usable = usable_powers(theories, len(self.lags))

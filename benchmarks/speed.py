@@ -1,0 +1,209 @@
+"""Each speed target beside its baseline, and how the cost grows with the problem."""
+
+import itertools
+import json
+import logging
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+from cobaya.likelihood import Likelihood
+from cobaya.model import get_model
+from cobaya.theory import Theory
+from scipy.stats import qmc
+from setups import Setup, toy
+from statsmodels.tsa.stattools import levinson_durbin
+
+import qg_likelihood as qg
+from qg_likelihood.cli.tables import format_table
+from qg_likelihood.threads import thread_count
+
+LARGE = Setup(1024, 256, "gaussian", "k0", 16.0, (12.0, 20.0))
+Work = tuple[Callable[[], Any], int]  # a function, and the units of work in one call
+
+
+class EmptyTheory(Theory):
+    def get_requirements(self):
+        return {"A": None, "k0": None}
+
+    def get_xi(self):
+        return None
+
+
+class EmptyLikelihood(Likelihood):
+    def get_requirements(self):
+        return {"xi": None}
+
+    def logp(self, **params):
+        return 0.0
+
+
+def medians(*works: Work, rounds: int = 15) -> list[float]:
+    """Median seconds per unit. The works take turns, so that drift affects all alike."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(rounds + 1):
+        for (function, units), record in zip(works, times, strict=True):
+            start = time.perf_counter()
+            function()
+            record.append((time.perf_counter() - start) / units)
+    return [statistics.median(record[1:]) for record in times]  # the first warms up
+
+
+def each(function: Callable[[Any], Any], items: np.ndarray) -> Work:
+    def loop() -> None:
+        for item in items:
+            function(item)
+
+    return loop, len(items)
+
+
+def steps(info: dict[str, Any], count: int = 500) -> Work:
+    """Calls to ``model.logposterior``, each at a new point from the prior."""
+    model = get_model(info | {"debug": logging.ERROR})
+    points = model.prior.sample(count, random_state=np.random.default_rng(0))
+    return each(model.logposterior, points)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("s", 1), ("ms", 1e-3):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} us"
+
+
+def cost_row(name: str, ours: float, baseline: float, limit: float) -> list[str]:
+    ratio = ours / baseline
+    verdict = f"at most {limit:g}x", "met" if ratio <= limit else "MISSED"
+    return [name, duration(ours), duration(baseline), f"{ratio:.2f}x", *verdict]
+
+
+def gain_row(name: str, ours: float, baseline: float, least: float) -> list[str]:
+    ratio = baseline / ours
+    verdict = f"at least {least:g}x", "met" if ratio >= least else "MISSED"
+    return [name, duration(ours), duration(baseline), f"{ratio:.0f}x faster", *verdict]
+
+
+def limit_row(
+    name: str, value: float, limit: float, show: Callable = duration
+) -> list[str]:
+    verdict = "met" if value < limit else "MISSED"
+    return [name, show(value), "", "", f"under {show(limit)}", verdict]
+
+
+def megabytes(size: float) -> str:
+    return f"{size / 1e6:.4g} MB"
+
+
+def cobaya_rows(folder: Path) -> list[list[str]]:
+    data = folder / "xi.npy"
+    np.save(data, qg.XiModel(qg.Bundle.load("toy").field).simulate(0, A=1.2, k0=0.9))
+
+    def toy_steps(form: str, n_lags: int = 32) -> Work:
+        return steps(toy(n_lags).cobaya_input(folder, data=str(data), form=form))
+
+    empty = toy().cobaya_input(folder) | {
+        "theory": {"empty": EmptyTheory},
+        "likelihood": {"nothing": EmptyLikelihood},
+    }
+    floor, quasi, gaussian, *saddle = medians(
+        steps(empty),
+        toy_steps("quasi_gaussian"),
+        toy_steps("gaussian"),
+        toy_steps("saddlepoint", 16),
+        toy_steps("saddlepoint", 32),
+        rounds=31,
+    )
+    return [
+        cost_row("step / empty Cobaya model", quasi, floor, 2.5),
+        cost_row("step / gaussian form", quasi, gaussian, 1.6),
+        limit_row("saddlepoint step, 16 lags", saddle[0], 5e-4),
+        limit_row("saddlepoint step, 32 lags", saddle[1], 5e-4),
+    ]
+
+
+def python_rows() -> list[list[str]]:
+    bundle, rng = qg.Bundle.load("toy"), np.random.default_rng(0)
+    field, powers = bundle.field, bundle.mode_powers
+    xi = field.simulate(np.tile(powers, (200_000, 1)), rng)
+    batch, single, reference = medians(
+        (lambda: qg.xi_to_y(xi), len(xi)),
+        each(qg.xi_to_y, xi[:2000]),
+        each(lambda row: levinson_durbin(row, nlags=31, isacov=True), xi[:200]),
+    )
+
+    def simulate() -> np.ndarray:
+        sobol = qmc.Sobol(len(powers), rng=0)
+        sobol.random(1)  # SciPy warns if the first draw is not a power of two
+        return -np.log(sobol.random(400_000)) @ (powers[:, None] * field.xi_per_power)
+
+    calibrate, draw = medians(
+        (lambda: qg.calibrate(toy().calibration_input()), 1), (simulate, 1)
+    )
+    like = qg.XiLikelihood(bundle, data=xi[0])
+    theories = qg.XiModel(field).xi(
+        A=rng.uniform(0.3, 3, 10_000), k0=rng.uniform(0.6, 1.5, 10_000)
+    )
+    together, looped = medians((lambda: like(theories), 10_000), each(like, theories))
+    return [
+        gain_row("xi_to_y, 200 000 vectors / statsmodels", batch, reference, 400),
+        gain_row("xi_to_y, one vector / statsmodels", single, reference, 30),
+        cost_row("calibrate / drawing xi", calibrate, draw, 3),
+        gain_row("likelihood, 10 000 vectors / loop", together, looped, 5),
+    ]
+
+
+def calibrate_alone(recipe: dict[str, Any], path: Path) -> tuple[float, float]:
+    """Seconds and peak bytes of a calibration, in a process of its own."""
+    script = """
+import json, sys, time
+import scipy.stats
+from qg_likelihood import calibrate
+start = time.perf_counter()
+calibrate(json.loads(sys.argv[1])).save(sys.argv[2], overwrite=True)
+seconds = time.perf_counter() - start
+# Linux only. ru_maxrss would include the memory of the parent process.
+print(seconds, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    command = [sys.executable, "-c", script, json.dumps(recipe), str(path)]
+    seconds, kibibytes = map(float, subprocess.check_output(command).split())
+    return seconds, 1024 * kibibytes
+
+
+def growth_rows(folder: Path) -> list[list[str]]:
+    path = folder / "growth.npz"
+    runs = [
+        calibrate_alone(toy().calibration_input(realisations=count), path)
+        for _, count in itertools.product(range(3), (400_000, 4_000_000))
+    ]
+    (base, _), (tenfold, peak) = np.median(np.reshape(runs, (3, 2, 2)), axis=0)
+    seconds, large_peak = calibrate_alone(LARGE.calibration_input(), path)
+    data = folder / "large.npy"
+    np.save(data, qg.XiModel(qg.Bundle.load(path).field).simulate(0, A=1, k0=16))
+    info = LARGE.cobaya_input(folder, bundle=str(path), data=str(data))
+    (step,) = medians(steps(info, 200))
+    return [
+        cost_row("calibrate, 4 000 000 / 400 000", tenfold, base, 11),
+        limit_row("  peak memory", peak, 500e6, megabytes),
+        limit_row("1024 points, 256 lags: calibrate", seconds, 120),
+        limit_row("  peak memory", large_peak, 2e9, megabytes),
+        limit_row("  bundle", path.stat().st_size, 30e6, megabytes),
+        limit_row("  step", step, 2e-3),
+    ]
+
+
+if __name__ == "__main__":
+    print(
+        f"{platform.machine()}, {thread_count()} threads, Python "
+        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}\n"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = [*cobaya_rows(Path(scratch)), *python_rows(), *growth_rows(Path(scratch))]
+    print(format_table(["", "median", "baseline", "ratio", "target", ""], rows))

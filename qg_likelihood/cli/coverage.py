@@ -1,0 +1,92 @@
+"""The command ``coverage``."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from qg_likelihood import options
+from qg_likelihood.cli.tables import format_table, write_json
+from qg_likelihood.diagnostics.coverage import (
+    COARSE_POINTS,
+    EXACT,
+    LEVELS,
+    VARIANTS,
+    measure_coverage,
+    summarise,
+)
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.forms import FORMS
+from qg_likelihood.plots.diagnostics import plot_coverage
+
+
+def coverage(args: Namespace) -> None:
+    """Test a run's error bars; print a table, and write JSON and a plot."""
+    run = Run(args.run, args.likelihood)
+    forms = _forms(args.forms, run)
+    args.output.mkdir(parents=True, exist_ok=True)
+    results = measure_coverage(
+        run,
+        [label for label, (form, _) in VARIANTS.items() if form in forms],
+        trials=args.trials,
+        seed=args.seed,
+        max_points=args.max_points,
+        progress=True,
+    )
+    summary = summarise(results, run.names)
+    print(f"\n{args.trials} truths from the prior of {args.run}, {run.field.n_lags} lags\n")
+    print(_table(summary, run.names))
+    print(
+        f"\nHonest error bars hold the truth in {LEVELS['68']:.1%} and {LEVELS['95']:.1%} "
+        f"of the trials.\nThe bias is the posterior mean minus the truth."
+    )
+    if EXACT in summary:
+        print("The loss in log posterior is against `exact`, the likelihood of all modes.")
+    for label, entry in summary.items():
+        if entry["too_coarse"]:
+            print(
+                f"WARNING: the row {label} is too coarse to trust: "
+                f"{entry['coarse_trials']} of its posteriors rest on fewer than "
+                f"{COARSE_POINTS} effective points. Raise --max-points, or narrow the prior."
+            )
+    if skipped := [name for name in FORMS if name not in forms]:
+        print(f"Not tested: {', '.join(skipped)} (see --forms).")
+    report = {
+        "likelihood": run.name,
+        "parameters": run.names,
+        "n_lags": run.field.n_lags,
+        "trials": args.trials,
+        "seed": args.seed,
+        "max_points": args.max_points,
+        "levels": LEVELS,
+        "forms": summary,
+    }
+    write_json(args.output / "coverage.json", report)
+    levels = {label: result.level for label, result in results.items()}
+    plot_coverage(levels, args.output / "coverage.png")
+    print(f"Wrote {args.output / 'coverage.json'} and {args.output / 'coverage.png'}")
+
+
+def _forms(asked: Sequence[str] | None, run: Run) -> list[str]:
+    if asked is None:
+        return [k for k, form in FORMS.items() if not form.slow or k == run.options["form"]]
+    for name in asked:
+        options.choice(name, [*FORMS, "all"], "form")
+    return [name for name in FORMS if name in asked or "all" in asked]
+
+
+def _table(summary: dict[str, Any], names: Sequence[str]) -> str:
+    def cell(figure: dict[str, float], spec: str, error_spec: str) -> str:
+        return f"{figure['value']:{spec}} +/- {figure['error']:{error_spec}}"
+
+    logs = ["log_posterior", "loss"] if EXACT in summary else ["log_posterior"]
+    header = ["form", "68% region", "95% region", *(f"bias in {p}" for p in names)]
+    rows = [
+        [
+            label + "*" * entry["too_coarse"],
+            *(cell(entry[f"coverage_{level}"], ".1%", ".1%") for level in LEVELS),
+            *(cell(entry["bias"][name], "+.2g", ".1g") for name in names),
+            *(cell(entry[key], ".3f", ".3f") for key in logs),
+        ]
+        for label, entry in summary.items()
+    ]
+    return format_table(header + [key.replace("_", " ") for key in logs], rows)

@@ -1,0 +1,219 @@
+"""How often each form's credible regions hold the truth, for truths from the prior."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+from tqdm import tqdm
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.diagnostics.posteriors import Posteriors
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.errors import InputError
+from qg_likelihood.forms import FORMS, Form
+from qg_likelihood.forms.base import usable_powers
+from qg_likelihood.transform import masked_y
+
+LEVELS = {"68": math.erf(1 / math.sqrt(2)), "95": math.erf(2 / math.sqrt(2))}
+#: A label for each form and each ``y_covariance`` that matters to it.
+VARIANTS = {
+    f"{name}_{y_covariance}".rstrip("_"): (name, y_covariance)
+    for name, form in FORMS.items()
+    for y_covariance in form.y_covariances or ("",)
+}
+EXACT = "exact"  # the likelihood of the modes themselves, which no form can beat
+ENOUGH_POINTS = 300  # a trial stops at this many effective points ...
+FEWEST_POINTS = 2048  # ... but not before it has seen this many
+COARSE_POINTS = 30  # a trial that ends below this is too coarse ...
+COARSE_SHARE = 0.05  # ... and so is a form with more than this share of such trials
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Truths drawn from the prior, and one simulated measurement for each."""
+
+    truths: Array
+    log_prior: Array
+    powers: Array
+    drawn_powers: Array
+    xi: Array
+
+    @classmethod
+    def draw(cls, run: Run, count: int, rng: np.random.Generator) -> "Trials":
+        """Draw `count` trials, refusing a prior that the field cannot simulate."""
+        truths, log_prior, powers = _draw_truths(run, count, rng)
+        physical = usable_powers(powers, min(run.field.n_lags, run.field.free_lags))
+        drawn = rng.exponential(np.where(physical[:, None], powers, 0.0))
+        xi = run.field.expected_xi(drawn)
+        inside = masked_y(xi)[1] & masked_y(run.field.expected_xi(powers))[1]
+        if not inside.all():
+            first = np.argmin(inside)
+            raise InputError(
+                f"{run.source}: {np.sum(~inside)} of {count} truths cannot be simulated, "
+                f"such as {run.describe(truths[first])}, where the spectrum is "
+                f"{'too steep' if physical[first] else 'negative, zero or not finite'}. "
+                f"Leaving them out would bias the test; narrow the prior or lower n_lags."
+            )
+        return cls(truths, log_prior, powers, drawn, xi)
+
+
+@dataclass(frozen=True)
+class _Contender:
+    """A likelihood under test, as a function of mode powers and then of a trial."""
+
+    given_powers: Callable[[Array], Callable[[int], Array]]
+    at_truth: Callable[[int], float]
+    batch_size: int
+
+
+def measure_coverage(
+    run: Run,
+    labels: Sequence[str],
+    *,
+    trials: int,
+    seed: int,
+    max_points: int,
+    progress: bool = False,
+) -> dict[str, Posteriors]:
+    """Estimate each trial's posterior under each of the `VARIANTS` named.
+
+    All trials share one Sobol' sequence through the prior, so the theory is computed
+    once for each point. A trial keeps taking points until its posterior is resolved.
+    """
+    trial_rng, point_rng = np.random.default_rng(seed).spawn(2)
+    drawn = Trials.draw(run, trials, trial_rng)
+    contenders = _contenders(run, labels, drawn)
+    results = {}
+    for label, contender in contenders.items():
+        at_truth = np.array([contender.at_truth(trial) for trial in range(trials)])
+        results[label] = Posteriors(drawn.truths, at_truth + drawn.log_prior)
+
+    sobol = qmc.Sobol(len(run.names), rng=point_rng)
+    size = 2 ** int(math.log2(min(1024, max_points)))
+    pending = {label: np.arange(trials) for label in contenders}
+    total = trials * len(contenders)
+    with tqdm(total=total, desc="Posteriors", disable=not progress) as bar:
+        while sobol.num_generated < max_points and any(map(len, pending.values())):
+            points = run.from_unit_cube(sobol.random(size) + 0.5**31)
+            evaluated = run.evaluate(points)
+            for label, waiting in pending.items():
+                _add_points(results[label], contenders[label], waiting, points, *evaluated)
+                if sobol.num_generated >= FEWEST_POINTS:
+                    still = results[label].effective_points[waiting] < ENOUGH_POINTS
+                    pending[label] = waiting[still]
+                    bar.update(len(waiting) - len(pending[label]))
+            bar.set_postfix(points=sobol.num_generated)
+        bar.update(sum(map(len, pending.values())))
+    if any((result.effective_points == 0).any() for result in results.values()):
+        raise InputError(
+            f"{run.source}: none of {max_points} points of the prior is possible. Narrow "
+            f"the prior, or raise --max-points."
+        )
+    return results
+
+
+def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str, Any]:
+    """The figures for each form, as they appear in ``coverage.json``."""
+    summary = {}
+    for label, result in results.items():
+        trials = len(result.level)
+        entry: dict[str, Any] = {}
+        for name, level in LEVELS.items():
+            rate = float(np.mean(result.level < level))
+            error = math.sqrt(rate * (1 - rate) / trials)
+            entry[f"coverage_{name}"] = {"value": rate, "error": error}
+        entry["bias"] = dict(zip(names, map(_mean, result.error.T), strict=True))
+        entry["posterior_sd"] = dict(zip(names, map(_mean, result.width.T), strict=True))
+        entry["log_posterior"] = _mean(result.log_density)
+        if EXACT in results:
+            entry["loss"] = _mean(results[EXACT].log_density - result.log_density)
+        coarse = int(np.sum(result.effective_points < COARSE_POINTS))
+        entry["coarse_trials"] = coarse
+        entry["too_coarse"] = coarse > COARSE_SHARE * trials
+        summary[label] = entry
+    return summary
+
+
+def _mean(values: Array) -> dict[str, float]:
+    error = values.std(ddof=1) / math.sqrt(len(values))
+    return {"value": float(values.mean()), "error": float(error)}
+
+
+def _draw_truths(
+    run: Run, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Draw from the one-dimensional priors, then accept by the external ones."""
+    batches = []
+    for _ in range(1000):
+        points = run.from_unit_cube(rng.random((max(count, 256), len(run.names))))
+        log_prior, log_external, powers = run.evaluate(points)
+        allowed = log_external > -np.inf
+        headroom = log_external + rng.exponential(size=len(points))
+        columns = points, log_prior, powers, log_external, headroom
+        batches.append([column[allowed] for column in columns])
+        points, log_prior, powers, log_external, headroom = (
+            np.concatenate(column) for column in zip(*batches, strict=True)
+        )
+        accepted = np.flatnonzero(headroom > log_external.max(initial=-np.inf))[:count]
+        if len(accepted) == count:
+            return points[accepted], log_prior[accepted], powers[accepted]
+    raise InputError(
+        f"{run.source}: the external priors or the theory reject over 99.9% of the "
+        f"parameters' own priors. Narrow those to the region that is allowed."
+    )
+
+
+def _contenders(run: Run, labels: Sequence[str], drawn: Trials) -> dict[str, _Contender]:
+    contenders = {}
+    for label in labels:
+        name, y_covariance = VARIANTS[label]
+        form = FORMS[name](run.bundle, run.field.n_lags, y_covariance)
+        contenders[label] = _from_form(form, drawn)
+    if run.has_mode_powers:  # powers recovered from ξ are too noisy for faint modes
+        contenders[EXACT] = _exact(drawn)
+    return contenders
+
+
+def _from_form(form: Form, drawn: Trials) -> _Contender:
+    def given_powers(powers: Array) -> Callable[[int], Array]:
+        loglike = form.given_theories(form.from_powers(powers))
+        return lambda trial: loglike(drawn.xi[trial])
+
+    def at_truth(trial: int) -> float:
+        return form.given_data(drawn.xi[trial])(form.from_powers(drawn.powers[trial]))
+
+    return _Contender(given_powers, at_truth, form.batch_size())
+
+
+def _exact(drawn: Trials) -> _Contender:
+    """Each mode's power is an exponential variable."""
+
+    def given_powers(powers: Array) -> Callable[[int], Array]:
+        usable = usable_powers(powers, 1)
+        # A mode without power gets a trace of it, which only adds a constant.
+        rates = 1 / np.maximum(np.where(usable[:, None], powers, 1.0), 1e-200)
+        log_rates = np.where(usable, np.log(rates).sum(axis=1), -np.inf)
+        return lambda trial: log_rates - rates @ drawn.drawn_powers[trial]
+
+    return _Contender(given_powers, lambda i: given_powers(drawn.powers[[i]])(i)[0], 1024)
+
+
+def _add_points(
+    result: Posteriors,
+    contender: _Contender,
+    trials: np.ndarray,
+    points: Array,
+    log_prior: Array,
+    log_external: Array,
+    powers: Array,
+) -> None:
+    """Feed the points to these trials, in pieces small enough for memory."""
+    for start in range(0, len(points) if len(trials) else 0, contender.batch_size):
+        part = slice(start, start + contender.batch_size)
+        loglike = contender.given_powers(powers[part])
+        for some in np.array_split(trials, math.ceil(len(trials) / 256)):
+            values = np.array([loglike(trial) for trial in some])
+            result.add(some, points[part], values, log_prior[part], log_external[part])

@@ -1,0 +1,22 @@
+"""When a fit has moved so far from the bundle's fiducial that it needs a new bundle."""
+
+import numpy as np
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.transform import xi_to_y
+
+# Beyond this distance the coverage of the quasi-Gaussian starts to fall on some fields.
+# benchmarks/recalibration.py measures it, and docs/error_bars.md has the table.
+MAX_SHAPE_DISTANCE = 0.3
+
+
+def shape_distance(xi: Array, bundle: Bundle) -> Array:
+    """|y(ξ) - y(fiducial)|: the length of the shift in y that stands in for a new shape.
+
+    It ignores the amplitude, which the quasi-Gaussian treats exactly. It is not divided
+    by the scatter of y, because the damage depends on how far the shape has changed, and
+    not on how precisely the change is measured.
+    """
+    shift = xi_to_y(xi) - xi_to_y(bundle.xi_mean[: xi.shape[-1]])
+    return np.linalg.norm(shift, axis=-1)

@@ -1,0 +1,157 @@
+"""A user's Cobaya input, opened so that its prior and theory can be called directly."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from cobaya.input import load_input_dict, update_info
+from cobaya.log import LoggedError, NoLogging
+from cobaya.model import get_model
+from cobaya.yaml import InputSyntaxError
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array, as_floats
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.cobaya_plugin.inputs import blocks_of
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike, find
+from qg_likelihood.forms import FORMS
+from qg_likelihood.likelihood import count_lags
+from qg_likelihood.measurement import as_measurement
+from qg_likelihood.y_density import Y_COVARIANCES
+
+logger = logging.getLogger("qg_likelihood")
+
+
+class Run:
+    """The prior, the theory and one `QGLikelihood` of a Cobaya input.
+
+    Points are arrays of the sampled parameters, in the order of `names`.
+    """
+
+    def __init__(
+        self, source: PathLike | Mapping[str, Any], likelihood: str | None = None
+    ) -> None:
+        path = None if isinstance(source, Mapping) else find(source, "Cobaya input")
+        self.source = str(path or "the input")
+        with self._naming_the_source():
+            content = load_input_dict(self.source) if path else source
+            self.info = update_info(options.mapping(content, "it", "yaml/measured.yaml"))
+            self.options = self._choose(likelihood)
+            self.bundle = Bundle.load(self.options["bundle"])
+            data = self.options["data"]
+            self.measurement = None if data is None else as_measurement(data)
+            rows = None if self.measurement is None else len(self.measurement.xi)
+            n_lags = count_lags(self.options["n_lags"], self.bundle, rows)
+            self.field = self.bundle.field.with_lags(n_lags)
+            self._start_model()
+        if others := [name for name in self.info["likelihood"] if name != self.name]:
+            logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
+        self._prior = self._model.prior
+        self.names: list[str] = list(self._model.parameterization.sampled_params())
+        if not self.names:
+            raise InputError(f"{self.source} samples no parameter; give one a `prior`.")
+
+    @contextmanager
+    def _naming_the_source(self) -> Iterator[None]:
+        try:
+            with NoLogging(logging.CRITICAL):
+                yield
+        except (InputError, LoggedError, InputSyntaxError, UnicodeError) as error:
+            raise InputError(f"{self.source}: {error}") from None
+
+    def _choose(self, name: str | None) -> dict[str, Any]:
+        blocks = blocks_of(self.info, "likelihood", "QGLikelihood")
+        if not blocks:
+            raise InputError("there is no qg_likelihood.QGLikelihood under `likelihood`.")
+        if name is None and len(blocks) > 1:
+            raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
+        self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
+        options.choice(blocks[self.name]["form"], FORMS, "form")
+        options.choice(blocks[self.name]["y_covariance"], Y_COVARIANCES, "y_covariance")
+        return blocks[self.name]
+
+    def _start_model(self) -> None:
+        """Build the model without its likelihoods, asking the theory for the modes."""
+        params = self.info.get("params") or {}
+        self._model = get_model(
+            {
+                "theory": self.info.get("theory") or {},
+                "prior": self.info.get("prior") or {},
+                "params": {k: v for k, v in params.items() if "prior" in v or "value" in v},
+                "likelihood": {"one": None},
+                "debug": logging.WARNING,
+            }
+        )
+        theories = self._model.theory.values()
+        self.has_mode_powers = any(hasattr(t, "get_mode_powers") for t in theories)
+        if self.has_mode_powers:
+            self._product, self._asked = "mode_powers", self.field
+        else:  # ξ at every lag determines the modes
+            self._product, self._asked = (
+                "xi",
+                self.field.with_lags(self.field.free_lags + 1),
+            )
+            self._powers_per_xi = np.linalg.pinv(self._asked.xi_per_power)
+        self._model.add_requirements({self._product: {"field": self._asked}})
+        self._theory = getattr(self._model.provider, f"get_{self._product}")
+
+    def from_unit_cube(self, uniform: Array) -> Array:
+        """Map uniform points to points that follow each parameter's own prior."""
+        pairs = zip(self._prior.pdf, uniform.T, strict=True)
+        return np.column_stack([pdf.ppf(column) for pdf, column in pairs])
+
+    def bounds(self, *, hard: bool = False) -> Array:
+        """Each parameter's range. Unless `hard`, an unbounded prior is cut at 4σ."""
+        support = np.array([pdf.support() for pdf in self._prior.pdf])
+        tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(support))).T
+        return np.where(np.isfinite(support) | hard, support, tails)
+
+    def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the log-prior, its part from external priors, and the mode powers.
+
+        A point that the theory rejects counts as outside the prior, as it would in a
+        chain. Such points get the bundle's powers as a placeholder.
+        """
+        log_prior, log_external = np.full((2, len(points)), -np.inf)
+        powers = np.tile(self.bundle.mode_powers, (len(points), 1))
+        with self._naming_the_source():
+            for row, point in enumerate(points):
+                result = self._model.logposterior(point, return_derived=False)
+                if result.logpost > -np.inf:
+                    log_prior[row] = result.logprior
+                    log_external[row] = sum(result.logpriors[1:])
+                    powers[row] = self._mode_powers(point)
+        return log_prior, log_external, powers
+
+    def _mode_powers(self, point: Array) -> Array:
+        values = as_floats(self._theory(self._asked), f"the theory's {self._product}")
+        axis = self._asked.wavenumbers if self.has_mode_powers else self._asked.separations
+        if values.shape != axis.shape:
+            raise InputError(
+                f"get_{self._product} returned shape {values.shape}, not {axis.shape}."
+            )
+        if self.has_mode_powers:
+            return values
+        powers = np.maximum(values @ self._powers_per_xi, 0.0)
+        if not np.abs(self._asked.expected_xi(powers) - values).max() <= 1e-6 * values[0]:
+            raise InputError(
+                f"the bundle's field cannot simulate the theory's xi at "
+                f"{self.describe(point)}: no positive powers of its modes give it. Sum "
+                f"over field.wavenumbers in get_xi, or add get_mode_powers(field)."
+            )
+        return powers
+
+    def describe(self, point: Array) -> str:
+        """A point as ``A=1.2 k0=0.9``."""
+        return " ".join(f"{k}={v:.4g}" for k, v in zip(self.names, point, strict=True))
+
+    def spectrum_at(self, point: Array) -> dict[str, Any] | None:
+        """The ``spectrum`` block of a calibration input, if the theory is `XiTheory`."""
+        values = self._model.parameterization.to_input(point)
+        for name, block in blocks_of(self.info, "theory", "XiTheory").items():
+            params = {p: float(values[p]) for p in self._model.theory[name].input_params}
+            return {"model": block["spectrum"], **params}
+        return None

@@ -1,0 +1,61 @@
+"""The figures of ``coverage`` and ``check``."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+
+from qg_likelihood.arrays import Array
+from qg_likelihood.diagnostics.fit import Fit
+from qg_likelihood.plots.style import BLUE, COLOURS, figure
+
+
+def plot_coverage(levels: Mapping[str, Array], path: Path) -> None:
+    """For each form, how often a region holds the truth against how often it should."""
+    nominal = np.linspace(0, 1, 201)
+    trials = len(next(iter(levels.values())))
+    margin = 2 * np.sqrt(nominal * (1 - nominal) / trials)
+    with figure(path, size=(5.6, 5.4)) as ax:
+        ax.fill_between(
+            nominal,
+            nominal - margin,
+            nominal + margin,
+            color="0.85",
+            label=rf"honest, $\pm 2\sigma$ for {trials} trials",
+        )
+        for (label, level), colour in zip(levels.items(), cycle(COLOURS)):
+            ax.plot(
+                nominal, np.mean(level < nominal[:, None], 1), color=colour, label=label
+            )
+        ax.text(0.97, 0.03, "below the band: error bars too small", ha="right", size=10)
+        ax.set(
+            xlabel="probability in the highest-density region",
+            ylabel="fraction of trials in which it holds the truth",
+            xlim=(0, 1),
+            ylim=(0, 1),
+        )
+        ax.legend(loc="upper left")
+
+
+def plot_fit(fit: Fit, separations: Array, data: Array, title: str, path: Path) -> None:
+    """ξ and the residuals in y, each with the bands simulated at the best fit."""
+    with figure(path, 2, size=(7, 6), sharex=True, height_ratios=(3, 2)) as (top, bottom):
+        for ax, points, bands in (
+            (top, data, fit.xi_bands),
+            (bottom, fit.residuals, fit.residual_bands),
+        ):
+            x = separations[: len(points)]
+            for low, high, alpha, label in (0, 3, 0.15, "95%"), (1, 2, 0.3, "68%"):
+                ax.fill_between(
+                    x, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label
+                )
+            ax.plot(x, points, "o", color="black", ms=3.5, label="data", zorder=3)
+        top.plot(separations, fit.xi, color=BLUE, label="best fit")
+        top.set(ylabel=r"$\xi$", title=title)
+        top.legend(ncols=2)
+        bottom.axhline(0, color=BLUE, lw=1)
+        bottom.set(
+            xlabel=r"separation (the residual at zero is that of $\log\xi_0$)",
+            ylabel=r"$(y - \bar y)\,/\,\sigma_y$",
+        )
