@@ -39,6 +39,14 @@ def as_samples(values: ArrayLike, name: str) -> Array:
     return array
 
 
+def as_vectors(values: ArrayLike, size: int, name: str) -> Array:
+    """Like `as_finite`, for vectors of a known size on the last axis."""
+    array = as_finite(values, name)
+    if array.shape[-1:] != (size,):
+        raise InputError(f"{name} has shape {array.shape}; its last axis must be {size}.")
+    return array
+
+
 def read_only(array: Array) -> Array:
     """Protect an array that is cached or shared from being changed in place."""
     array.flags.writeable = False

@@ -94,11 +94,15 @@ class PeriodicField(Field):
 
     @cached_property
     def separations(self) -> Array:
-        return read_only(np.arange(self.n_lags, dtype=float) * (self.length / self.n_grid))
+        return read_only(
+            np.arange(self.n_lags, dtype=np.float64) * (self.length / self.n_grid)
+        )
 
     @cached_property
     def wavenumbers(self) -> Array:
-        return read_only(2 * np.pi / self.length * np.arange(1, self.free_lags + 1))
+        return read_only(
+            np.arange(1, self.free_lags + 1, dtype=np.float64) * (2 * np.pi / self.length)
+        )
 
     @cached_property
     def cosines(self) -> Array:

@@ -40,11 +40,11 @@ def coverage(args: Namespace) -> None:
         f"of the trials.\nThe bias is the posterior mean minus the truth."
     )
     if EXACT in summary:
-        print("The loss in log posterior is against `exact`, the likelihood of all modes.")
+        print("The loss in log posterior is against `exact`, which sees every mode.")
     for label, entry in summary.items():
         if entry["too_coarse"]:
             print(
-                f"WARNING: the row {label} is too coarse to trust: "
+                f"WARNING: {label} is too coarse to trust: "
                 f"{entry['coarse_trials']} of its posteriors rest on fewer than "
                 f"{COARSE_POINTS} effective points. Raise --max-points, or narrow the prior."
             )

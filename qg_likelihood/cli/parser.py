@@ -94,7 +94,7 @@ def build_parser() -> ArgumentParser:
         "--only",
         nargs="+",
         metavar="FIGURE",
-        help="figure numbers, such as 2 9, or table",
+        help="1 to 14, box_cox, held_out or field",
     )
     _seed(sub)
     return parser

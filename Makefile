@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench validate data figures clean
+
+demo: $(VENV)/.has-package
+	$(BIN)/qg-likelihood demo -o demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The figures in docs/speed.md.
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/speed.py
+
+# The figures in docs/error_bars.md.
+validate: $(VENV)/.has-package
+	$(BIN)/python benchmarks/error_bars.py
+	$(BIN)/python benchmarks/recalibration.py
+	$(BIN)/python benchmarks/p_values.py
+
+data: $(VENV)/.has-package
+	$(BIN)/qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force
+	$(BIN)/qg-likelihood mock toy --params A=1.2 k0=0.9 --seed 1 -o data/simulated_xi.txt
+
+# The images in docs/figures.
+figures: demo
+	$(BIN)/qg-likelihood paper -o paper --only 2 9 14
+	$(BIN)/qg-likelihood coverage yaml/measured.yaml -o coverage
+	$(BIN)/qg-likelihood check yaml/measured.yaml -o check
+	cp demo/triangle.png coverage/coverage.png check/check.png docs/figures/
+	cp paper/figure_02.png paper/figure_09.png paper/figure_14.png docs/figures/
+
+clean:
+	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/.has-package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-bench: $(VENV)/.has-%: $(VENV)/.has-package
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

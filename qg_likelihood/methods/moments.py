@@ -1,0 +1,39 @@
+"""How far a sample is from Gaussian, by its third and fourth moments (section 3.1)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from qg_likelihood.arrays import Array, as_finite, as_samples
+from qg_likelihood.errors import InputError
+from qg_likelihood.methods.normal import Normal
+
+
+def skewness(samples: ArrayLike) -> Array:
+    """m_3 / m_2^(3/2) of each column."""
+    return stats.skew(_varying(samples))
+
+
+def kurtosis(samples: ArrayLike) -> Array:
+    """m_4 / m_2² - 3 of each column."""
+    return stats.kurtosis(_varying(samples))
+
+
+def mardia(samples: ArrayLike) -> tuple[float, float]:
+    """Mardia's multivariate skewness and kurtosis, both zero for a Gaussian.
+
+    The skewness is a sum of (z_i·z_j)³ over all pairs of whitened rows. That equals the
+    sum of the squared third moments <z_a z_b z_c>², which is linear in the sample size.
+    """
+    samples = as_samples(samples, "samples")
+    z = Normal.fit(samples).whiten(samples)
+    count, d = z.shape
+    skew = sum(np.sum(((z.T * column) @ z / count) ** 2) for column in z.T)
+    return float(skew), float(np.mean(np.sum(z**2, axis=1) ** 2) - d * (d + 2))
+
+
+def _varying(samples: ArrayLike) -> Array:
+    samples = np.atleast_1d(as_finite(samples, "samples"))
+    if len(samples) < 2 or (samples.std(axis=0) <= 1e-14 * np.abs(samples).max(0)).any():
+        raise InputError("samples must have one realisation per row, and each column vary.")
+    return samples

@@ -1,0 +1,171 @@
+"""The quasi-Gaussian as a distribution: its density, draws and marginals (section 2.4)."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import make_interp_spline
+from scipy.special import ndtr, ndtri
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array, as_finite, as_samples, as_vectors
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike
+from qg_likelihood.likelihood import count_lags
+from qg_likelihood.methods.binning import binned_moments, central_edges
+from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
+from qg_likelihood.y_density import Y_COVARIANCES, YDensity, log_p_of_modes
+
+
+class QuasiGaussian:
+    """p(ξ) = p(ξ0) N(y; ȳ(ξ0), C_y(ξ0)) |J(ξ)|. Use `from_bundle` or `from_samples`."""
+
+    def __init__(self, density: YDensity, xi0_mean: float) -> None:
+        self._density, self._xi0_mean = density, xi0_mean
+        self.n_lags = density.n_y + 1
+
+    @classmethod
+    def from_bundle(
+        cls,
+        bundle: Bundle | PathLike,
+        *,
+        n_lags: int | None = None,
+        y_covariance: str = "conditional",
+    ) -> Self:
+        """The distribution at a bundle's fiducial, as the likelihood uses it."""
+        options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
+        bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
+        density = YDensity.of_bundle(bundle, count_lags(n_lags, bundle, None), y_covariance)
+        return cls(density, bundle.xi_mean[0])
+
+    @classmethod
+    def from_samples(
+        cls,
+        xi: ArrayLike,
+        mode_means: ArrayLike | None = None,
+        *,
+        bins: int = 16,
+        y_covariance: str = "conditional",
+    ) -> Self:
+        """Fit the distribution to a sample of ξ_0 .. ξ_(n-1), as the paper does.
+
+        p(ξ0) is exact if `mode_means` are given, and else a skew-normal fit in log ξ0.
+        The `bins` are even in log ξ0, over the range that the sample fills well.
+        """
+        options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
+        xi = as_samples(xi, "xi")
+        y = xi_to_y(xi)
+        if mode_means is None:
+            mean = float(xi[:, 0].mean())
+            log_p = _fitted_log_p(np.log(xi[:, 0] / mean), mean)
+        else:
+            means = as_finite(mode_means, "mode_means")
+            mean, log_p = float(means.sum()), log_p_of_modes(means)
+        t = np.log(xi[:, 0] / mean)
+        tail = min(0.2, 20 * xi.shape[1] / len(xi))
+        count = options.whole(bins, "bins", 2)
+        moments = binned_moments(t, y, central_edges(t, tail, count))
+        even = np.linspace(moments.xi0[0], moments.xi0[-1], count)
+        from_bins = make_interp_spline(moments.xi0, np.eye(count), k=1)(even)
+        cov = np.tensordot(from_bins, moments.cov, axes=1)
+        if y_covariance == "constant":
+            cov = np.atleast_2d(np.cov(y.T))
+        return cls(YDensity(log_p, t.std(), even, from_bins @ moments.mean, cov), mean)
+
+    def logpdf(self, xi: ArrayLike) -> Array:
+        """The log-density of each ξ on the last axis; -inf outside the bounds."""
+        xi = as_vectors(xi, self.n_lags, "xi")
+        y, inside = masked_y(xi)
+        y, xi0 = y[inside], xi[..., 0][inside]
+        values = np.full(inside.shape, -np.inf)
+        t = np.log(xi0 / self._xi0_mean)
+        values[inside] = self._density(t, y) + log_jacobian_of_y(y, xi0)
+        return values[()]
+
+    def draw(self, count: int, *, rng: np.random.Generator | int) -> Array:
+        """`count` realisations of ξ, one in each row."""
+        rng, count = np.random.default_rng(rng), options.whole(count, "count", 1)
+        grid, _, cdf = self._xi0_table
+        t = np.interp(rng.random(count), cdf, grid)
+        y = self._density.from_normal(t, rng.standard_normal((count, self.n_lags - 1)))[0]
+        return y_to_xi(y, self._xi0_mean * np.exp(t))
+
+    def marginal(self, lags: Sequence[int], edges: Sequence[ArrayLike]) -> Array:
+        """The probability in each bin of one lag, or each cell of two.
+
+        Given ξ0 and the earlier lags, the last lag's distribution is known in closed
+        form. Only the earlier ones are integrated over, with fixed Sobol' points.
+
+        Parameters
+        ----------
+        lags
+            One lag, or two in increasing order.
+        edges
+            The edges of the bins, for each of the lags.
+        """
+        bins = self._checked_edges(lags, edges)
+        grid, density, cdf = self._xi0_table
+        if lags[-1] == 0:
+            t_edges = np.log(np.maximum(bins[0] / self._xi0_mean, 1e-300))
+            return np.diff(np.interp(t_edges, grid, cdf))
+        uniform = stats.qmc.Sobol(lags[-1], rng=0).random(4**7 * 16 ** (len(lags) - 1))
+        uniform += 0.5**31
+        t = grid[0] + uniform[:, 0] * (grid[-1] - grid[0])  # even, to reach the tails
+        weights = np.interp(t, grid, density)
+        earlier, chances = self._last_lag(t, ndtri(uniform[:, 1:]), bins[-1])
+        chances *= weights[:, None] / weights.sum()
+        if len(lags) == 1:
+            return chances.sum(axis=0)
+        cells = np.zeros((len(bins[0]) + 1, chances.shape[1]))
+        np.add.at(cells, np.digitize(earlier[:, lags[0]], bins[0]), chances)
+        return cells[1:-1]
+
+    def _last_lag(self, t: Array, z: Array, edges: Array) -> tuple[Array, Array]:
+        """Make ξ up to the lag before last; return it and the last lag's bin chances."""
+        y, sigma = self._density.from_normal(t, np.pad(z, [(0, 0), (0, 1)]))
+        # y = 0 puts the last lag at the centre of its interval.
+        xi = y_to_xi(np.pad(y[:, :-1], [(0, 0), (0, 1)]), self._xi0_mean * np.exp(t))
+        half_width = xi[:, 0] / np.prod(np.cosh(y[:, :-1]) ** 2, axis=1)
+        x = ((edges - xi[:, -1:]) / half_width[:, None]).clip(-1, 1)
+        with np.errstate(divide="ignore"):  # an edge beyond a bound is at y = ±inf
+            cdf = ndtr((np.arctanh(x) - y[:, -1:]) / sigma[:, -1:])
+        return xi, np.diff(cdf).clip(0)
+
+    def _checked_edges(
+        self, lags: Sequence[int], edges: Sequence[ArrayLike]
+    ) -> list[Array]:
+        bins = [as_finite(values, "edges") for values in edges]
+        if not (
+            len(lags) == len(bins) in (1, 2)
+            and list(lags) == sorted(set(lags) & set(range(self.n_lags)))
+            and all(b.ndim == 1 and len(b) > 1 and (np.diff(b) > 0).all() for b in bins)
+        ):
+            raise InputError(
+                f"give one lag, or two in increasing order, below {self.n_lags}, and "
+                f"increasing edges for each: marginal([1, 2], [edges_1, edges_2])."
+            )
+        return bins
+
+    @cached_property
+    def _xi0_table(self) -> tuple[Array, Array, Array]:
+        """t = log(ξ0 / mean), its density and its CDF, wherever the density counts."""
+        scan = self._density.width * np.sinh(np.linspace(-4.5, 4.5, 91))
+        log_density = self._density.log_p(scan) + scan
+        low, high = np.flatnonzero(log_density > log_density.max() - 20)[[0, -1]]
+        t = np.linspace(scan[max(low - 1, 0)], scan[min(high + 1, len(scan) - 1)], 2048)
+        density = np.exp(self._density.log_p(t) + t) * self._xi0_mean
+        cdf = cumulative_trapezoid(density, t, initial=0)
+        return t, density, cdf / cdf[-1]
+
+
+def _fitted_log_p(t: Array, xi0_mean: float) -> Callable[[Array], Array]:
+    """log p(ξ0) as a function of t, from a skew-normal fit to a sample of t."""
+    quantiles = np.quantile(t, (np.arange(2000) + 0.5) / 2000)
+    fitted = stats.skewnorm(*stats.skewnorm.fit(quantiles))
+    return lambda t: fitted.logpdf(t) - t - math.log(xi0_mean)

@@ -1,0 +1,79 @@
+"""The paper's two ways to simulate ξ: through the spectrum, and through the field."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qg_likelihood import options
+from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import PeriodicField
+from qg_likelihood.sampling import SAMPLINGS, exponential_blocks
+
+
+def periodic_field(n_grid: int, length: float, n_lags: int) -> PeriodicField:
+    """The paper's field, for use without a bundle."""
+    return PeriodicField(n_grid=n_grid, length=length, n_lags=n_lags)
+
+
+def lag_mode_means(field: PeriodicField, mode_powers: ArrayLike) -> Array:
+    """The paper's 2 C_n: the mean that each mode (column) adds to each lag (row)."""
+    return field.xi_per_power.T * _powers(field, mode_powers)
+
+
+def simulate_xi(
+    field: PeriodicField,
+    mode_powers: ArrayLike,
+    count: int,
+    *,
+    rng: np.random.Generator | int,
+    sampling: str = "sobol",
+) -> Array:
+    """Draw `count` spectra and turn each into ξ (section 2.3).
+
+    `sampling` is ``sobol`` for scrambled Sobol' points, or ``random``. Tests that assume
+    independent realisations need ``random``.
+    """
+    means = lag_mode_means(field, mode_powers).T
+    blocks = exponential_blocks(
+        options.whole(count, "count", 1),
+        len(means),
+        np.random.default_rng(rng),
+        sampling=options.choice(sampling, SAMPLINGS, "sampling"),
+        block=max(1, 2**20 // len(means)),
+    )
+    return np.concatenate([block @ means for block in blocks])
+
+
+def simulate_field(
+    field: PeriodicField,
+    mode_powers: ArrayLike,
+    count: int,
+    *,
+    rng: np.random.Generator | int,
+) -> Array:
+    """Draw `count` realisations of the field g itself, one in each row (appendix A)."""
+    sigma = np.sqrt(_powers(field, mode_powers) / (2 * field.length))
+    shape = (2, options.whole(count, "count", 1), len(sigma))
+    real, imaginary = sigma * np.random.default_rng(rng).standard_normal(shape)
+    # The zero mode is padded here, and the Nyquist mode by the transform.
+    g_tilde = np.pad(real + 1j * imaginary, [(0, 0), (1, 0)])
+    return np.fft.irfft(g_tilde, n=field.n_grid, norm="forward")
+
+
+def estimate_xi(g: ArrayLike, n_lags: int) -> Array:
+    """The periodic estimator ξ_m = Σ_i g_i g_(i+m) / N, along the last axis of `g`."""
+    g = np.atleast_1d(as_finite(g, "g"))
+    n_grid = g.shape[-1]
+    if options.whole(n_lags, "n_lags", 1) > n_grid:
+        raise InputError(f"n_lags is {n_lags}, but the field has only {n_grid} points.")
+    return np.fft.irfft(np.abs(np.fft.rfft(g)) ** 2, n=n_grid)[..., :n_lags] / n_grid
+
+
+def _powers(field: PeriodicField, mode_powers: ArrayLike) -> Array:
+    powers = as_finite(mode_powers, "mode_powers")
+    if powers.shape != field.wavenumbers.shape or (powers < 0).any():
+        raise InputError(
+            f"mode_powers must be {len(field.wavenumbers)} values, none negative: P(k) at "
+            f"field.wavenumbers."
+        )
+    return powers
