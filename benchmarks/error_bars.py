@@ -4,11 +4,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from setups import Setup, toy
-
 from qg_likelihood.cli.tables import format_table
 from qg_likelihood.diagnostics.coverage import VARIANTS, measure_coverage, summarise
 from qg_likelihood.diagnostics.run import Run
+
+from setups import Setup, toy
 
 TRIALS = 2000
 OTHER_FIELDS = (

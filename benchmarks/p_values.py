@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from setups import Setup, toy
 
 import qg_likelihood as qg
 from qg_likelihood.cli.tables import format_table
 from qg_likelihood.diagnostics.coverage import Trials
 from qg_likelihood.diagnostics.fit import best_fit, check_fit
 from qg_likelihood.diagnostics.run import Run
+
+from setups import Setup, toy
 
 TRIALS = 400
 CASES = (

@@ -9,13 +9,14 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from setups import Setup
 
 import qg_likelihood as qg
 from qg_likelihood.cli.tables import format_table
 from qg_likelihood.diagnostics.coverage import LEVELS, measure_coverage
 from qg_likelihood.diagnostics.recalibration import shape_distance
 from qg_likelihood.diagnostics.run import Run
+
+from setups import Setup
 
 LABEL = "quasi_gaussian_conditional"
 TRIALS = 5000

@@ -19,12 +19,13 @@ from cobaya.likelihood import Likelihood
 from cobaya.model import get_model
 from cobaya.theory import Theory
 from scipy.stats import qmc
-from setups import Setup, toy
 from statsmodels.tsa.stattools import levinson_durbin
 
 import qg_likelihood as qg
 from qg_likelihood.cli.tables import format_table
 from qg_likelihood.threads import thread_count
+
+from setups import Setup, toy
 
 LARGE = Setup(1024, 256, "gaussian", "k0", 16.0, (12.0, 20.0))
 Work = tuple[Callable[[], Any], int]  # a function, and the units of work in one call

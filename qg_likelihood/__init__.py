@@ -42,7 +42,8 @@ _MODULES = {
     "y_to_xi": "transform",
 }
 
-__all__ = list(_MODULES)
+# A star import leaves out the two names that would load Cobaya.
+__all__ = [name for name, module in _MODULES.items() if "cobaya" not in module]
 
 
 def __getattr__(name: str) -> Any:
@@ -53,4 +54,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_MODULES})

@@ -35,7 +35,12 @@ class XiModel:
         options.check_keys(
             params, "spectrum parameter", self._spectrum.required, self._spectrum.optional
         )
-        columns = np.broadcast_arrays(*(as_finite(v, k) for k, v in params.items()))
+        arrays = [as_finite(value, name) for name, value in params.items()]
+        try:
+            columns = np.broadcast_arrays(*arrays)
+        except ValueError:
+            shapes = ", ".join(str(array.shape) for array in arrays)
+            raise InputError(f"parameters of shapes {shapes} do not broadcast.") from None
         shape = columns[0].shape if columns else ()
         powers = np.empty((*shape, len(self.field.wavenumbers)))
         with np.errstate(all="ignore"):  # what goes wrong is reported below

@@ -77,7 +77,15 @@ class UserSpectrum(Spectrum):
 
     def at(self, k: Array, length: float) -> Callable[..., Array]:
         def power(**params: float) -> Array:
-            values = as_floats(self.function(k.copy(), **params), f"P(k) of {self.name}")
+            try:
+                result = self.function(k.copy(), **params)
+            except Exception as error:
+                at = ", ".join(f"{name}={value}" for name, value in params.items())
+                raise InputError(
+                    f"the spectrum {self.name} failed at ({at}) with {error!r}. It must "
+                    f"take k as a NumPy array."
+                ) from error
+            values = as_floats(result, f"P(k) of {self.name}")
             if values.shape not in ((), k.shape):
                 raise InputError(
                     f"the spectrum {self.name} returned shape {values.shape} for "

@@ -46,7 +46,7 @@ def coverage(args: Namespace) -> None:
             print(
                 f"WARNING: {label} is too coarse to trust: "
                 f"{entry['coarse_trials']} of its posteriors rest on fewer than "
-                f"{COARSE_POINTS} effective points. Raise --max-points, or narrow the prior."
+                f"{COARSE_POINTS} effective points. Raise --max-points or narrow the prior."
             )
     if skipped := [name for name in FORMS if name not in forms]:
         print(f"Not tested: {', '.join(skipped)} (see --forms).")

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from cobaya.input import load_input_dict, update_info
+from cobaya.input import update_info
 from cobaya.log import LoggedError, NoLogging
 from cobaya.model import get_model
-from cobaya.yaml import InputSyntaxError
+from cobaya.yaml import InputSyntaxError, yaml_load_file
 
 from qg_likelihood import options
 from qg_likelihood.arrays import Array, as_floats
@@ -37,8 +37,8 @@ class Run:
         path = None if isinstance(source, Mapping) else find(source, "Cobaya input")
         self.source = str(path or "the input")
         with self._naming_the_source():
-            content = load_input_dict(self.source) if path else source
-            self.info = update_info(options.mapping(content, "it", "yaml/measured.yaml"))
+            content = yaml_load_file(self.source) if path else source
+            self.info = update_info(_checked_blocks(content))
             self.options = self._choose(likelihood)
             self.bundle = Bundle.load(self.options["bundle"])
             data = self.options["data"]
@@ -82,6 +82,7 @@ class Run:
                 "prior": self.info.get("prior") or {},
                 "params": {k: v for k, v in params.items() if "prior" in v or "value" in v},
                 "likelihood": {"one": None},
+                "packages_path": self.info.get("packages_path"),
                 "debug": logging.WARNING,
             }
         )
@@ -155,3 +156,14 @@ class Run:
             params = {p: float(values[p]) for p in self._model.theory[name].input_params}
             return {"model": block["spectrum"], **params}
         return None
+
+
+def _checked_blocks(content: Any) -> dict[str, Any]:
+    """The blocks of a Cobaya input that define its model."""
+    if not isinstance(content, Mapping):
+        raise InputError("not a Cobaya input; `qg-likelihood init` writes some examples.")
+    return {
+        key: options.mapping(content[key], key, "in yaml/measured.yaml")
+        for key in ("theory", "likelihood", "params", "prior")
+        if content.get(key)
+    } | {key: content[key] for key in ("packages_path",) if key in content}

@@ -80,12 +80,9 @@ def xi1(bench: Workbench) -> dict[str, Any]:
     truth = counts / len(xi)
     models = {
         "gaussian": np.diff(stats.norm.cdf(edges, xi[:, 1].mean(), xi[:, 1].std())),
-        "qg_constant": _ten_bin_sum(bench, edges, conditional=False),
-        "qg_conditional": _ten_bin_sum(bench, edges, conditional=True),
-        **{
-            f"qg_{kind}_converged": bench.quasi_gaussian(2, kind).marginal([1], [edges])
-            for kind in ("constant", "conditional")
-        },
+        "qg_constant": bench.quasi_gaussian(2, "constant").marginal([1], [edges]),
+        "qg_conditional": bench.quasi_gaussian(2, "conditional").marginal([1], [edges]),
+        "qg_constant_10_bins": _ten_bin_sum(bench, edges),
         "exact": np.diff(methods.cdf_xi(edges, bench.main.mode_means[1])),
     }
     with bench.figure(9) as ax:
@@ -107,16 +104,17 @@ def xi1(bench: Workbench) -> dict[str, Any]:
     }
 
 
-def _ten_bin_sum(bench: Workbench, edges: Array, *, conditional: bool) -> Array:
-    """The chance of each bin of ξ1, summed over ten bins in ξ0 as the paper does."""
+def _ten_bin_sum(bench: Workbench, edges: Array) -> Array:
+    """The chance of each bin of ξ1 for a constant C_y, summed over ten bins in ξ0.
+
+    The paper integrates this way. The sum has not converged, and its error happens to
+    offset part of the error of a constant C_y.
+    """
     xi0, y1 = bench.main.xi[:, 0], bench.main.y[:, 0]
     mean, xi0_edges, _ = stats.binned_statistic(xi0, y1, "mean", bins=10)
-    std = stats.binned_statistic(xi0, y1, "std", bins=10).statistic
-    filled = std > 0  # far in the tail, a bin may hold one realisation or none
-    mean = np.where(filled, mean, y1.mean())
-    std = np.where(filled & conditional, std, y1.std())
+    mean = np.nan_to_num(mean, nan=y1.mean())  # far in the tail, a bin may be empty
     centres = (xi0_edges[1:] + xi0_edges[:-1]) / 2
     weights = np.exp(methods.logpdf_xi(centres, bench.main.mode_means[0]))
     y_edges = np.arctanh((edges / centres[:, None]).clip(-1 + 1e-15, 1 - 1e-15))
-    chances = np.diff(stats.norm.cdf(y_edges, mean[:, None], std[:, None]))
+    chances = np.diff(stats.norm.cdf(y_edges, mean[:, None], y1.std()))
     return weights @ chances / weights.sum()

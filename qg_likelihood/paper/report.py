@@ -72,7 +72,9 @@ _PLAIN = {
 
 
 def _beside(results: dict[str, Any], key: str, name: str) -> tuple[str, str]:
-    return f"{results[key][name]:.3g}", str(PAPER[key].get(name, "-"))
+    return f"{results[key][name]:.3g}", str(
+        PAPER[key].get(name.removesuffix("_10_bins"), "-")
+    )
 
 
 def _held_out(score: dict[str, Any]) -> str:

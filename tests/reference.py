@@ -1,0 +1,105 @@
+"""Independent calculations and inputs that the tests share."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+from cobaya.theory import Theory
+
+
+def recipe(n_grid=64, n_lags=8, realisations=40_000, **spectrum):
+    return {
+        "field": {"kind": "periodic", "n_grid": n_grid, "length": 100.0},
+        "spectrum": spectrum or {"model": "gaussian", "A": 1.0, "k0": 1.0},
+        "n_lags": n_lags,
+        "realisations": realisations,
+    }
+
+
+def flat(low, high):
+    return {"prior": {"min": low, "max": high}, "ref": (low + high) / 2}
+
+
+def cobaya_input(spectrum="gaussian", params=None, **options):
+    return {
+        "theory": {"qg_likelihood.XiTheory": {"spectrum": spectrum}},
+        "likelihood": {"qg_likelihood.QGLikelihood": options},
+        "params": params or {"A": flat(0.3, 3.0), "k0": flat(0.6, 1.5)},
+    }
+
+
+def assert_rate(hits, expected, sigmas=3.0):
+    """A binomial rate agrees with `expected` within its sampling error."""
+    error = np.sqrt(expected * (1 - expected) / len(hits))
+    assert np.mean(hits) == pytest.approx(expected, abs=sigmas * error)
+
+
+def precise_bounds(xi):
+    """r_lower, r_upper and y, from linear solves with 60 digits."""
+    rows = []
+    with mp.workdps(60):
+        r = [mp.mpf(float(value)) / mp.mpf(float(xi[0])) for value in xi]
+        for n in range(1, len(r)):
+            centre, half_width = mp.mpf(0), mp.mpf(1)
+            if n > 1:
+                matrix = mp.matrix(
+                    [[r[abs(i - j)] for i in range(n - 1)] for j in range(n - 1)]
+                )
+                weights = mp.lu_solve(matrix, mp.matrix(r[1:n]))
+                centre = mp.fdot(weights, r[n - 1 : 0 : -1])
+                half_width = 1 - mp.fdot(weights, r[1:n])
+            y = mp.atanh((r[n] - centre) / half_width)
+            rows.append([centre - half_width, centre + half_width, y])
+    return np.array(rows, dtype=float).T
+
+
+class PaperSum:
+    """The paper's sum over modes for p(ξ), with enough digits to survive its cancellation.
+
+    Equal modes are moved apart by far less than float64 can see.
+    """
+
+    def __init__(self, mode_means, digits=600):
+        self.digits = digits
+        with mp.workdps(digits):
+            nudge = mp.mpf(10) ** -25
+            means = [
+                mp.mpf(float(m)) * (1 + i * nudge) for i, m in enumerate(mode_means) if m
+            ]
+            self.terms = [
+                (a, mp.fprod(a / (a - b) for b in means if b is not a)) for a in means
+            ]
+
+    def _sum(self, x, power):
+        """Σ weight exp(-x / μ) / |μ|^power over the modes on the side of x."""
+        x = mp.mpf(float(x))
+        terms = ((a, w) for a, w in self.terms if (a > 0) == (x >= 0))
+        return mp.fsum(w * mp.exp(-x / a) / abs(a) ** power for a, w in terms)
+
+    def logpdf(self, values):
+        with mp.workdps(self.digits):
+            return np.array([float(mp.log(self._sum(x, 1))) for x in values])
+
+    def cdf(self, values):
+        with mp.workdps(self.digits):
+            tails = [(x, self._sum(x, 0)) for x in values]
+            return np.array([float(1 - tail if x >= 0 else tail) for x, tail in tails])
+
+    def derivative_ratio(self, x, order):
+        """(-1)^k p^(k)(x) / p(x), for positive modes."""
+        with mp.workdps(self.digits):
+            return float(self._sum(x, order + 1) / self._sum(x, 1))
+
+
+class OwnTheory(Theory):
+    """The toy theory as a user might write it, with ξ as its only product."""
+
+    def get_requirements(self):
+        return {"A": None, "k0": None}
+
+    def calculate(self, state, want_derived=True, **params):
+        k = 2 * np.pi * np.arange(1, 32) / 100
+        state["modes"] = k, params["A"] / params["k0"] * np.exp(-((k / params["k0"]) ** 2))
+
+    def get_xi(self, field):
+        k, power = self.current_state["modes"]
+        return np.cos(np.outer(field.separations, k)) @ power / 50
