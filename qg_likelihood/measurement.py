@@ -22,7 +22,7 @@ logger = logging.getLogger("qg_likelihood")
 
 _LAYOUT = "Give one lag per row, zero lag first: xi alone, or separation and xi."
 _MISSING = {"na", "n/a", "nan", "inf", "infinity", "null", "none"}
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!)")
+_SPREADSHEET_GAP = re.compile(r'""|#(N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!)')
 _STARTS_LIKE_A_NUMBER = re.compile(r"\W*(\d|$)")
 
 
@@ -111,13 +111,17 @@ def _read_npy(path: Path) -> Array:
 
 def _read_table(path: Path) -> Array:
     rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path).splitlines(), start=1):
-        # A spreadsheet's #N/A in a single column is a missing row, not a comment.
-        is_error_value = _SPREADSHEET_ERROR.fullmatch(line.strip())
-        cells = ["N/A"] if is_error_value else _cells(line.partition("#")[0])
+    for number, line in enumerate(read_text(path).rstrip().splitlines(), start=1):
+        # These are missing values in a single column, and not comments or blank lines.
+        is_missing = _SPREADSHEET_GAP.fullmatch(line.strip())
+        cells = [line.strip()] if is_missing else _cells(line.partition("#")[0])
+        if not line.strip() and rows and len(rows[0]) == 1:
+            logger.warning(
+                "%s, line %d is blank. Check that no lag is missing.", path, number
+            )
         if not cells:
             continue
-        if not rows and _is_label(cells[0]):
+        if not rows and not is_missing and _is_header(cells):
             logger.info("%s, line %d: skipping the header %r.", path, number, line.strip())
             continue
         values = [_number(cell) for cell in cells]
@@ -158,7 +162,8 @@ def _number(cell: str) -> float:
         return math.nan
 
 
-def _is_label(cell: str) -> bool:
-    """Whether a cell is a word, as opposed to a number that is damaged or missing."""
-    missing = cell.lower().lstrip("+-") in _MISSING
-    return not missing and not _STARTS_LIKE_A_NUMBER.match(cell)
+def _is_header(cells: list[str]) -> bool:
+    """Whether a line is words, as opposed to a row whose number is damaged or missing."""
+    if cells[0].lower().lstrip("+-") in _MISSING or _STARTS_LIKE_A_NUMBER.match(cells[0]):
+        return False
+    return len(cells) > 2 or math.isnan(_number(cells[-1]))

@@ -44,7 +44,9 @@ def test_npy(workdir, columns):
         ("", "holds no numbers"),
         ("0.3x\n0.15\n", "line 1: '0.3x' is not a finite number"),
         ("NA\n0.15\n", "line 1: 'NA'"),
-        ("0.3\n#N/A\n0.1\n", "line 2: 'N/A'"),
+        ("0.3\n#N/A\n0.1\n", "line 2: '#N/A'"),
+        ('xi\n""\n0.15\n', "line 2: '\"\"'"),
+        ("xi\nabout 0.3\n0.15\n", "line 2: 'about'"),
         ("0.3\nnan\n", "line 2: 'nan'"),
         ("0.3\nlost\n0.1\n", "line 2: 'lost'"),
         ("0 0.3\n1.5625\n", "line 2: 1 columns where 2"),
@@ -61,6 +63,12 @@ def test_npy(workdir, columns):
 def test_bad_files_are_refused_with_the_place(workdir, content, message):
     with pytest.raises(qg.InputError, match=f"data.txt.*{message}"):
         read(workdir, content)
+
+
+def test_a_blank_line_in_a_single_column_gets_a_warning(workdir, caplog):
+    read(workdir, "0.3\n\n-0.01\n\n")
+    assert caplog.text.count("is blank") == 1
+    assert "line 2" in caplog.text
 
 
 def test_out_of_bounds_names_the_lag_the_interval_and_the_causes(workdir):

@@ -57,7 +57,9 @@ def test_a_users_function_from_the_working_directory(toy, workdir):
 )
 def test_bad_spectra(toy, workdir, name, params, message):
     (workdir / "faulty.py").write_text(
-        "starred = lambda k, **params: k\nshort = lambda k: k[1:]\nraises = lambda k: 1 / 0\n"
+        "starred = lambda k, **params: k\n"
+        "short = lambda k: k[1:]\n"
+        "raises = lambda k: 1 / 0\n"
     )
     with pytest.raises(qg.InputError, match=message):
         qg.XiModel(toy.field, name).xi(**params)
