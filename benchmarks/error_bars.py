@@ -24,7 +24,7 @@ OTHER_FIELDS = (
 
 def measure(setup: Setup, forms: list[str], folder: Path) -> None:
     run, start = Run(setup.cobaya_input(folder)), time.perf_counter()
-    results = measure_coverage(run, forms, trials=TRIALS, seed=1, max_points=2**17)
+    results = measure_coverage(run, forms, trials=TRIALS, seed=1, max_points=2**15)
     rows = [
         [
             label + "*" * entry["too_coarse"],
@@ -43,4 +43,5 @@ if __name__ == "__main__":
         for n_lags in 8, 16, 31:
             measure(toy(n_lags), list(VARIANTS), Path(scratch))
         for other in OTHER_FIELDS:
-            measure(other, ["quasi_gaussian_conditional", "saddlepoint"], Path(scratch))
+            measure(other, ["quasi_gaussian_conditional"], Path(scratch))
+        measure(OTHER_FIELDS[-1], ["saddlepoint"], Path(scratch))

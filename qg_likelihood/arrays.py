@@ -10,6 +10,8 @@ Array = NDArray[np.float64]
 
 def as_floats(values: ArrayLike, name: str) -> Array:
     """Return `values` as a float64 array, without a copy if it is one already."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries; remove them or fill them in.")
     try:
         return np.asarray(values).astype(np.float64, casting="same_kind", copy=False)
     except (TypeError, ValueError):

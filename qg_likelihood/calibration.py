@@ -15,6 +15,7 @@ from qg_likelihood import options
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields import PeriodicField
 from qg_likelihood.files import PathLike, find
 from qg_likelihood.mode_sums import logpdf_xi0
 from qg_likelihood.partial_correlation import block_size, x_of_columns
@@ -22,7 +23,7 @@ from qg_likelihood.recipe import Recipe
 from qg_likelihood.sampling import exponential_blocks
 from qg_likelihood.threads import ordered_map
 from qg_likelihood.tilting import N_BINS, TiltedModes, xi0_bins
-from qg_likelihood.transform import xi_to_y
+from qg_likelihood.transform import masked_y
 from qg_likelihood.version import __version__
 
 logger = logging.getLogger("qg_likelihood")
@@ -56,8 +57,10 @@ def calibrate(source: Mapping[str, Any] | PathLike, *, progress: bool = False) -
 def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
     field, powers = recipe.field, recipe.mode_powers()
     mode_means = field.mode_means(powers)
-    simulation = _Simulation(mode_means / mode_means.sum(), field.cosines)
+    if (possible := most_lags(field, powers)) < field.n_lags:
+        raise _too_steep(field.n_lags, possible)
     _check_size(recipe)
+    simulation = _Simulation(field, powers)
     sums, effective_size = simulation.run(recipe, progress)
     y_mean, y_cov = _mean_and_covariance(sums.sum(axis=0))
     replicate_means, replicate_covs = _mean_and_covariance(sums)
@@ -71,11 +74,12 @@ def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
         )
     bins = simulation.modes.xi0 * mode_means.sum()
     y_mean_full, y_cov_full = _average_over_xi0(bins, mode_means, y_mean, y_cov)
+    root = field.covariance_root(powers)
     return Bundle(
         recipe=recipe,
         made_with=f"qg_likelihood {__version__}",
         xi_mean=field.expected_xi(powers),
-        xi_cov=field.xi_covariance(powers),
+        xi_cov=root.T @ root,
         mode_means=mode_means,
         xi0_bins=bins,
         y_mean=y_mean,
@@ -91,14 +95,9 @@ def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
 class _Simulation:
     """Streams weighted realisations of y through running sums, for all bins at once."""
 
-    def __init__(self, mode_means: Array, cosines: Array) -> None:
-        # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
-        order = np.argsort(-mode_means, kind="stable")[: np.sum(mode_means > 1e-100)]
-        self.cosines = np.ascontiguousarray(cosines[order].T)
-        self.modes = TiltedModes(xi0_bins(mode_means[order]), mode_means[order])
-        typical_xi = self.modes.means @ self.cosines.T
-        _check_steepness(typical_xi[-1])  # the highest ξ0 has the steepest spectrum
-        self.y_reference = xi_to_y(typical_xi)
+    def __init__(self, field: PeriodicField, mode_powers: Array) -> None:
+        self.modes, self.cosines = _tilted_modes(field, mode_powers)
+        self.y_reference = masked_y(self.modes.means @ self.cosines.T)[0]
 
     def run(self, recipe: Recipe, progress: bool) -> tuple[Array, Array]:
         """Return Σ w v vᵀ per replicate and bin, and each bin's effective sample size.
@@ -155,14 +154,27 @@ class _Simulation:
             return v.transpose(1, 0, 2) @ v.transpose(1, 2, 0), weights
 
 
-def _check_steepness(xi: Array) -> None:
+def most_lags(field: PeriodicField, mode_powers: Array) -> int:
+    """How many of the field's lags float64 can calibrate for this spectrum."""
+    modes, cosines = _tilted_modes(field, mode_powers)
+    xi = cosines @ modes.means[-1]  # the highest ξ0 has the steepest spectrum
     matrix = toeplitz(xi / xi[0])
 
     def too_steep(n: int) -> bool:
         return np.linalg.eigvalsh(matrix[:n, :n])[0] < _SMALLEST_EIGENVALUE
 
-    if too_steep(len(xi)):
-        raise _too_steep(len(xi), bisect.bisect(range(1, len(xi)), False, key=too_steep))
+    if not too_steep(len(xi)):
+        return len(xi)
+    return bisect.bisect(range(1, len(xi)), False, key=too_steep)
+
+
+def _tilted_modes(field: PeriodicField, mode_powers: Array) -> tuple[TiltedModes, Array]:
+    """The modes for each bin, in units of the mean ξ0, and their cosines as columns."""
+    shares = mode_powers / mode_powers.sum()
+    # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
+    order = np.argsort(-shares, kind="stable")[: np.sum(shares > 1e-100)]
+    modes = TiltedModes(xi0_bins(shares[order]), shares[order])
+    return modes, np.ascontiguousarray(field.cosines[order].T)
 
 
 def _too_steep(asked: int, possible: int) -> InputError:

@@ -118,10 +118,9 @@ class PeriodicField(Field):
         """What each mode adds to ξ0 on average: μ_n = 2 P(k_n) / L."""
         return 2 / self.length * mode_powers
 
-    def xi_covariance(self, mode_powers: Array) -> Array:
-        """The covariance of the measured ξ."""
-        scaled = mode_powers[:, None] * self.xi_per_power
-        return scaled.T @ scaled
+    def covariance_root(self, mode_powers: Array) -> Array:
+        """B, such that the covariance of the measured ξ is Bᵀ B."""
+        return mode_powers[:, None] * self.xi_per_power
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         return self.expected_xi(rng.exponential(mode_powers))

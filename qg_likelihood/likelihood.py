@@ -2,6 +2,8 @@
 
 import logging
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,6 +94,15 @@ class XiLikelihood:
                 ", ".join(map(str, dropped)),
             )
         self._reported = False
+        self._options: dict[str, Any] = {
+            "form": form,
+            "n_lags": n_lags,
+            "y_covariance": y_covariance,
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as the arguments, so that a process pool can take a likelihood."""
+        return partial(type(self), data=self.data, **self._options), (self.bundle,)
 
     def __call__(
         self, xi: ArrayLike | None = None, *, mode_powers: ArrayLike | None = None
@@ -105,16 +116,18 @@ class XiLikelihood:
         theory = self._theory(xi, mode_powers)
         if theory.ndim == 1:
             value = self._single(theory)
-            if value == -math.inf:
-                self._report(theory)
-            return value
+            if value > -math.inf:
+                return value
+            self._report(theory)
+            return -math.inf  # also where an overflow has left a NaN
         rows = theory.reshape(-1, theory.shape[-1])
         values = np.empty(len(rows))
         size = self._form.batch_size()
         for start in range(0, len(rows), size):
             block = slice(start, start + size)
             values[block] = self._form.given_theories(rows[block])(self._target)
-        if (impossible := np.isneginf(values)).any():
+        if (impossible := ~(values > -np.inf)).any():
+            values[impossible] = -np.inf
             self._report(rows[np.argmax(impossible)])
         return values.reshape(theory.shape[:-1])
 

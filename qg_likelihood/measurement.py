@@ -50,9 +50,9 @@ class Measurement:
             fewer = f", or set n_lags: {error.lag}" if error.lag else ""
             error.args = (
                 f"{self.source}: {error} Likely causes are rounding when the file was "
-                f"written, a missing zero lag, or an estimator that divides each lag by "
-                f"its own pair count. Write all 17 digits and divide every lag by the "
-                f"same number{fewer}.",
+                f"written, a missing zero lag, an estimator that divides each lag by "
+                f"its own pair count, or a spectrum too steep for float64. Write all 17 "
+                f"digits and divide every lag by the same number{fewer}.",
             )
             raise
         return self.xi[:n].copy()
@@ -140,6 +140,11 @@ def _read_table(path: Path) -> Array:
         rows.append(values)
     if not rows:
         raise InputError(f"{path} holds no numbers. {_LAYOUT}")
+    if len(rows) > 3 and rows[0] == [len(rows) - 1]:
+        raise InputError(
+            f"{path} starts with {len(rows) - 1}, which looks like a count of its rows. "
+            f"Remove it; or, if it is xi at zero lag, add a column of separations."
+        )
     return np.array(rows)
 
 

@@ -1,5 +1,7 @@
 """A spectrum seen through a field: from parameters to the theory ξ."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,6 +31,9 @@ class XiModel:
         self._name = spectrum
         self._spectrum = find_spectrum(spectrum)
         self._power = self._spectrum.at(field.wavenumbers, field.length)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.field, self._name)
 
     def mode_powers(self, /, **params: ArrayLike) -> Array:
         """P(k) at ``field.wavenumbers``."""

@@ -99,6 +99,7 @@ class OwnTheory(Theory):
     def calculate(self, state, want_derived=True, **params):
         k = 2 * np.pi * np.arange(1, 32) / 100
         state["modes"] = k, params["A"] / params["k0"] * np.exp(-((k / params["k0"]) ** 2))
+        state["derived"]["variance"] = state["modes"][1].sum() / 50
 
     def get_xi(self, field):
         k, power = self.current_state["modes"]

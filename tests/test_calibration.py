@@ -103,8 +103,7 @@ def test_a_steep_spectrum_is_refused_with_the_most_lags_that_work(
     monkeypatch, k0, check_first
 ):
     if not check_first:  # the realisations themselves must then give it away
-        monkeypatch.setattr(calibration, "_check_steepness", lambda xi: None)
-        monkeypatch.setattr(calibration, "xi_to_y", lambda xi: np.zeros_like(xi[:, 1:]))
+        monkeypatch.setattr(calibration, "most_lags", lambda field, _: field.n_lags)
     with pytest.raises(qg.InputError, match="too steep") as caught:
         qg.calibrate(recipe(n_lags=32, A=1, k0=k0))
     largest = int(re.search(r"that works is (\d+)", str(caught.value))[1])

@@ -61,14 +61,32 @@ def test_data_beyond_the_prior_do_not_fit(check, measured):
     assert report["p_value"] < 0.001
 
 
-def test_following_the_advice_ends_the_warning(check, model, capsys):
-    xi, params = model.simulate(0, A=1, k0=0.55), {"A": flat(0.1, 3), "k0": flat(0.4, 2)}
+@pytest.mark.parametrize(
+    "prior", [{"min": 0, "max": 1e4}, {"dist": "loguniform", "a": 1e-8, "b": 1e8}]
+)
+def test_a_very_wide_prior_changes_little(check, measured, prior):
+    narrow = check(measured)
+    wide = check(measured, params={"A": {"prior": prior}, "k0": flat(0.6, 1.5)})
+    assert wide["best_fit"] == pytest.approx(narrow["best_fit"], rel=0.05)
+    assert (wide["dof"], wide["at_prior_edge"]) == (29, [])
+    assert wide["p_value"] == pytest.approx(narrow["p_value"], abs=0.03)
+
+
+def test_only_the_gaussian_needs_recalibrating_for_amplitude(check, measured):
+    params = {"A": flat(0.1, 100), "k0": flat(0.6, 1.5)}
+    assert check(20 * measured, params=params, form="gaussian")["recalibrate"]
+    assert not check(20 * measured, params=params)["recalibrate"]
+
+
+@pytest.mark.parametrize("k0", [0.55, 0.34])  # the second is too steep for all the lags
+def test_following_the_advice_ends_the_warning(check, model, capsys, k0):
+    xi, params = model.simulate(0, A=1, k0=k0), {"A": flat(0.1, 3), "k0": flat(0.3, 2)}
     assert check(xi, params=params)["recalibrate"]
     lines = capsys.readouterr().out.splitlines()
     (command,) = (shlex.split(line) for line in lines if "qg-likelihood calibrate" in line)
     assert main(command[1:]) == 0
     assert not check(xi, params=params, bundle=command[-1])["recalibrate"]
-    assert not check(xi, params=params, form="saddlepoint")["recalibrate"]
+    assert not check(xi, params=params, form="saddlepoint", n_lags=8)["recalibrate"]
 
 
 def test_too_few_lags(write_yaml, capsys):

@@ -54,6 +54,11 @@ def test_mock_replaces_a_mock_but_not_a_measurement(workdir, measured):
     assert np.array_equal(np.loadtxt("xi.txt"), measured)
 
 
+def test_a_steep_mock_comes_with_a_warning(workdir, capsys):
+    assert main(["mock", "toy", "--params", "k0=0.15", "--seed", "0", "-o", "m.txt"]) == 0
+    assert "too steep" in capsys.readouterr().out
+
+
 def test_init_keeps_edited_files(workdir):
     assert main(["init", "mine"]) == main(["init", "mine"]) == 0
     edited = workdir / "mine" / "yaml" / "measured.yaml"

@@ -20,7 +20,7 @@ POINT = {"A": 1.3, "k0": 0.9}
 
 
 def loglikes(info, point=POINT):
-    return get_model(info).loglikes(point, return_derived=False)
+    return get_model(info).loglikes(point)[0]
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -125,6 +125,7 @@ def test_a_theory_that_the_field_cannot_simulate():
         ({"A": 1.0, "k0": flat(0.15, 1)}, "too steep"),
         ({"A": 1.0, "k0": 1.0}, "samples no parameter"),
         ({"A": flat(1, 2)}, "k0"),
+        ({"A": flat(1, 2), "k0": 1.0, "misspelt": flat(0, 1)}, "misspelt"),
     ],
 )
 def test_priors_that_cannot_be_tested(params, message):

@@ -32,6 +32,7 @@ def folder(root, tmp_path_factory):
     assert str(site) in run("qg_likelihood", "info", "toy")
     assert "1304.4781" in run("cobaya", "bib", "qg_likelihood.QGLikelihood")
     assert "quasi-Gaussian" in run("qg_likelihood", "demo", "-o", ".")
+    (folder / "demo_chains").rename(folder / "chains")  # spares running them again
     run("qg_likelihood", "init", ".")
     run("cobaya", "run", "yaml/measured.yaml")
     run("cobaya", "run", "yaml/reweight.yaml")
@@ -78,3 +79,4 @@ def test_plot_options(folder, monkeypatch, capsys):
     assert (folder / "one.pdf").read_bytes().startswith(b"%PDF")
     assert "measured" in capsys.readouterr().out  # the forms are alike, so files name them
     assert main(["plot", *roots, "-o", "t.png", "--params", "B"]) == 2
+    assert main(["plot", roots[0], "-o", "t.png", "--labels", r"$\unknown$"]) == 2

@@ -1,6 +1,7 @@
 """What holds for every form, and the Gaussian and quasi-Gaussian forms themselves."""
 
 import logging
+import pickle
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from scipy import stats
 import qg_likelihood as qg
 from qg_likelihood.forms import FORMS
 from qg_likelihood.methods import GridPosterior
+
+from reference import recipe
 
 FORECASTS = {  # mean and width of A, the same of k0, their correlation, and the maximum
     "gaussian": ([0.969, 0.225, 1.006, 0.095], -0.58, [1.0, 1.0]),
@@ -105,6 +108,30 @@ def test_gaussian_forms_against_scipy(toy, model, measured, caplog, form):
     assert "Dropping lag 31," in caplog.text
 
 
+def test_the_gaussian_keeps_every_free_lag_of_a_steep_spectrum():
+    bundle = qg.calibrate(recipe(n_grid=256, n_lags=10))
+    data = qg.XiModel(bundle.field).simulate(0, A=1, k0=1)
+    fixed, at_theta = (
+        qg.XiLikelihood(bundle, form=form, data=data)(mode_powers=bundle.mode_powers)
+        for form in ("gaussian", "gaussian_at_theta")
+    )
+    assert fixed == pytest.approx(at_theta, abs=0.01)
+
+
+def test_pickling(likes, model):
+    powers = pickle.loads(pickle.dumps(model)).mode_powers(A=1.2, k0=0.9)
+    for like in likes:
+        copy = pickle.loads(pickle.dumps(like))
+        assert copy(mode_powers=powers) == pytest.approx(like(mode_powers=powers))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_overflow_is_not_nan(likes, toy):
+    for like in likes:
+        assert like(mode_powers=1e308 * toy.mode_powers) < -1e3
+        assert like(mode_powers=[1e308 * toy.mode_powers])[0] < -1e3
+
+
 def test_the_gaussian_keeps_a_steep_theory_that_rounding_puts_out_of_bounds(toy, model):
     steep = model.xi(A=1, k0=0.15)
     with pytest.raises(qg.BoundsError):
@@ -166,6 +193,7 @@ def test_n_lags_is_what_bundle_and_data_share(toy, measured):
         ({"n_lags": 33}, "bundle holds 32"),
         ({"n_lags": 0}, "from 1 up"),
         ({"data": [1.0, 0.5], "n_lags": 3}, "holds 2 lags"),
+        ({"data": np.ma.masked_equal([1.0, 0.0], 0)}, "masked entries"),
         ({"data": "absent.txt"}, "no data file at .*absent.txt"),
         ({"bundle": "absent.npz"}, "no bundle at .*absent.npz"),
         ({"form": "saddlepoint"}, "no forecast"),

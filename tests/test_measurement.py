@@ -43,6 +43,7 @@ def test_npy(workdir, columns):
     [
         ("", "holds no numbers"),
         ("0.3x\n0.15\n", "line 1: '0.3x' is not a finite number"),
+        ("3\n0.3\n0.15\n0.01\n", "a count of its rows"),
         ("NA\n0.15\n", "line 1: 'NA'"),
         ("0.3\n#N/A\n0.1\n", "line 2: '#N/A'"),
         ('xi\n""\n0.15\n', "line 2: '\"\"'"),

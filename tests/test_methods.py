@@ -205,6 +205,7 @@ def test_a_marginal_is_the_integral_of_the_density():
         (lambda xi: methods.GaussianCopula(xi, np.ones((2, 3))), "one row for each"),
         (lambda xi: methods.QuasiGaussian.from_samples(xi[:200]), "fewer"),
         (lambda xi: methods.QuasiGaussian.from_bundle("toy").marginal([2, 1], xi), "order"),
+        (lambda xi: methods.QuasiGaussian.from_samples(xi[:, :3], [1, 2]), "add up to 3"),
         (lambda xi: methods.conditional_moments(1.0, xi[:2, :3]), "zero lag first"),
     ],
 )

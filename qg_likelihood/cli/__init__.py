@@ -20,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"qg-likelihood {args.command}: error: {error}", file=sys.stderr)
         return 2
+    except MemoryError as error:
+        print(f"qg-likelihood {args.command}: error: too large. {error}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         return 130
     return 0

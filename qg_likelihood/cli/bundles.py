@@ -3,6 +3,7 @@
 import secrets
 import textwrap
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import yaml
@@ -11,6 +12,7 @@ from qg_likelihood import calibration
 from qg_likelihood.bundle import FORMAT_VERSION, Bundle, find_bundle
 from qg_likelihood.files import prepare_output
 from qg_likelihood.measurement import write_measurement
+from qg_likelihood.transform import bounds_error, masked_y
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
 
@@ -36,17 +38,28 @@ def mock(args: Namespace) -> None:
     xi = bundle.field.simulate(powers, np.random.default_rng(seed))
     params = " ".join(f"{k}={v}" for k, v in {**bundle.recipe.fiducial, **changes}.items())
     origin = f"spectrum {bundle.recipe.spectrum}, {params}, seed {seed}"
-    is_mock = args.output.is_file() and args.output.read_bytes().startswith(
-        f"# {_MOCK_MARK}".encode()
-    )
+    earlier = _earlier_mock(args.output)
     write_measurement(
         args.output,
         bundle.field,
         xi,
         [_MOCK_MARK, origin],
-        overwrite=args.force or is_mock,
+        overwrite=args.force or bool(earlier),
     )
     print(f"Wrote {args.output}: {origin}")
+    if earlier:
+        print(f"It replaces the mock with {earlier}")
+    if not masked_y(xi)[1]:
+        lags = bounds_error(xi, "xi").lag
+        print(f"WARNING: this spectrum is too steep for float64; set n_lags below {lags}.")
+
+
+def _earlier_mock(path: Path) -> str | None:
+    """How to remake the mock at `path`, if that is what is there."""
+    lines = path.read_bytes().splitlines() if path.is_file() else []
+    if len(lines) > 1 and lines[0] == f"# {_MOCK_MARK}".encode():
+        return lines[1].decode(errors="replace").removeprefix("# ")
+    return None
 
 
 def describe(bundle: Bundle) -> str:

@@ -2,14 +2,16 @@
 
 import shlex
 from argparse import Namespace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 import yaml
 
+from qg_likelihood.calibration import most_lags
 from qg_likelihood.cli.tables import write_json
 from qg_likelihood.diagnostics.fit import Fit, best_fit, check_fit
-from qg_likelihood.diagnostics.recalibration import MAX_SHAPE_DISTANCE, shape_distance
+from qg_likelihood.diagnostics.recalibration import MAX_DISTANCE, distances
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import atomic_write
@@ -31,9 +33,9 @@ def check(args: Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(args.seed)
     fit = check_fit(run, like.data, best_fit(run, like, rng), rng)
-    distance = float(shape_distance(fit.xi[: len(fit.residuals)], run.bundle))
-    uses_fiducial = FORMS[chosen["form"]].needs == "xi"
-    recalibrate = uses_fiducial and distance > MAX_SHAPE_DISTANCE
+    distance = distances(fit.xi[: len(fit.residuals)], run.bundle)
+    fixed = FORMS[chosen["form"]].fixed_at_fiducial
+    recalibrate = any(distance[name] > MAX_DISTANCE for name in fixed)
 
     p_value = f"p = {fit.p_value:.3g}"
     if fit.p_value * fit.simulations < 1:  # worse than every simulation
@@ -48,9 +50,10 @@ def check(args: Namespace) -> None:
         print(
             f"WARNING: {', '.join(fit.at_edge)} ended at the edge of the prior; widen it."
         )
-    if uses_fiducial:
+    for name in fixed:
         print(
-            f"Shape distance from the fiducial: {distance:.2f} (limit {MAX_SHAPE_DISTANCE})"
+            f"Distance from the fiducial in {name}: {distance[name]:.2f} "
+            f"(limit {MAX_DISTANCE})"
         )
     if recalibrate:
         print(_recalibration_advice(run, fit, args.output))
@@ -66,7 +69,7 @@ def check(args: Namespace) -> None:
         "dof": fit.dof,
         "p_value": fit.p_value,
         "simulations": fit.simulations,
-        "shape_distance": distance,
+        "distance": distance,
         "recalibrate": recalibrate,
     }
     write_json(args.output / "check.json", report)
@@ -77,19 +80,24 @@ def check(args: Namespace) -> None:
 
 def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     """Write a calibration input at the best fit, and say how to use it."""
-    source, bundle = folder / "recalibrate.yaml", folder / "recalibrated.npz"
+    source = folder / "recalibrate.yaml"
+    names = (folder / f"recalibrated_{number}.npz" for number in count(1))
+    bundle = next(name for name in names if not name.exists())
     spectrum = run.spectrum_at(fit.point)
+    n_lags = most_lags(run.field, fit.mode_powers)
     recipe = run.bundle.recipe.to_options() | {
         "spectrum": spectrum or {"model": "module:function"},
-        "n_lags": run.field.n_lags,
+        "n_lags": n_lags,
     }
-    with atomic_write(source, overwrite=True) as file:
-        file.write(b"# The bundle's input, with its fiducial moved to the best fit.\n")
-        file.write(yaml.safe_dump(recipe, sort_keys=False).encode())
+    if spectrum or not source.exists():  # without a spectrum, the user fills it in
+        with atomic_write(source, overwrite=True) as file:
+            file.write(b"# The bundle's input, with its fiducial moved to the best fit.\n")
+            file.write(yaml.safe_dump(recipe, sort_keys=False).encode())
     first = "" if spectrum else f"Put your best-fit P(k) under `spectrum` in {source}. "
+    fewer = f" and `n_lags: {n_lags}`" if n_lags < run.field.n_lags else ""
     command = ["qg-likelihood", "calibrate", str(source), "-o", str(bundle)]
     return (
         f"WARNING: the best fit is too far from the bundle's fiducial to trust the error "
-        f"bars.\n{first}Recalibrate with\n\n    {shlex.join(command)}\n\n"
-        f"and set `bundle: {bundle}`. Or use `form: saddlepoint`, which has no fiducial."
+        f"bars.\n{first}Recalibrate with\n\n    {shlex.join(command)}\n\nand set "
+        f"`bundle: {bundle}`{fewer}. Or use `form: saddlepoint`, which has no fiducial."
     )

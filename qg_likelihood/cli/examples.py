@@ -37,7 +37,7 @@ def demo(args: Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     roots = []
     for name in ("gaussian", "quasi_gaussian"):
-        roots.append(str(args.output / "chains" / name))
+        roots.append(str(args.output / "demo_chains" / name))  # never a user's chains/
         print(f"cobaya-run yaml/{name}.yaml -o {roots[-1]} --force", flush=True)
         source = str(shipped("yaml", f"{name}.yaml"))
         cobaya.run(source, output=roots[-1], force=True, debug=logging.ERROR)

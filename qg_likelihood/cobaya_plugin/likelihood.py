@@ -80,6 +80,9 @@ class QGLikelihood(Likelihood):
 
     def logp(self, **params_values: Any) -> float:
         theory = self._theory(self._like.field)
-        if self._needs == "xi":
-            return float(self._like(theory))
-        return float(self._like(mode_powers=theory))
+        value = (
+            self._like(theory) if self._needs == "xi" else self._like(mode_powers=theory)
+        )
+        if not isinstance(value, float):
+            raise LoggedError(self.log, "get_%s must return one vector.", self._needs)
+        return value

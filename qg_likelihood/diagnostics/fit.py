@@ -29,6 +29,7 @@ class Fit:
     dof: int
     p_value: float
     simulations: int
+    mode_powers: Array
     xi: Array
     xi_bands: Array
     residuals: Array
@@ -36,38 +37,36 @@ class Fit:
 
 
 def best_fit(run: Run, like: XiLikelihood, rng: np.random.Generator) -> Array:
-    """The maximum of the posterior: the best of a scan of the prior, polished."""
+    """The maximum of the posterior: the best of a scan of the prior, polished.
+
+    The search is in each prior's cumulative probability, which has no units.
+    """
 
     def minus_log_posterior(unit_points: Array) -> Array:
-        log_prior, _, powers = run.evaluate(low + np.atleast_2d(unit_points) * (high - low))
-        return -(log_prior + like(mode_powers=powers))
+        log_prior, _, powers = run.evaluate(run.from_unit_cube(np.atleast_2d(unit_points)))
+        return -(log_prior + like(mode_powers=powers.squeeze()))
 
-    low, high = run.bounds().T
-    scan = run.from_unit_cube(qmc.Sobol(len(low), rng=rng).random(256) + 0.5**31)
-    scan = ((scan - low) / (high - low)).clip(0, 1)
+    scan = qmc.Sobol(len(run.names), rng=rng).random(256) + 0.5**31
     values = minus_log_posterior(scan)
     if not np.isfinite(values).any():
         raise InputError(
             f"{run.source}: the posterior is zero at all {len(scan)} points tried. Check "
             f"the theory, and narrow the prior."
         )
-    unit = scan[np.argmin(values)]
-    for size in 0.05, 0.01:  # a second start reopens a simplex that has collapsed
-        steps = np.diag(np.where(unit < 0.5, size, -size))
-        unit = minimize(
+    unit, best = scan[np.argmin(values)], values.min()
+    for _ in range(20):  # each new start reopens a simplex that may have collapsed
+        steps = np.diag(np.where(unit < 0.5, 0.05, -0.05))
+        found = minimize(
             lambda x: minus_log_posterior(x)[0],
             unit,
             method="Nelder-Mead",
-            # A parameter with an unbounded prior may leave its usual range.
-            bounds=(run.bounds(hard=True) - low[:, None]) / (high - low)[:, None],
-            options={
-                "initial_simplex": [unit, *(unit + steps)],
-                "xatol": 1e-5,
-                "fatol": 1e-4,
-                "maxfev": 1000 * len(unit),
-            },
-        ).x
-    return low + unit * (high - low)
+            bounds=[(1e-15, 1 - 1e-15)] * len(unit),
+            options={"initial_simplex": [unit, *(unit + steps)], "xatol": 1, "fatol": 1e-5},
+        )
+        unit, best, gain = found.x, found.fun, best - found.fun
+        if gain < 1e-2:
+            break
+    return run.from_unit_cube(unit[None])[0]
 
 
 def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> Fit:
@@ -87,25 +86,30 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     mean, sigma = training.mean(axis=0), training.std(axis=0)
     whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(training.T))))
 
-    low, high = run.bounds().T
+    low, high = run.bounds()
     tangents = whitener @ _tangents(run, point, high - low, n)
+    # From here on, each parameter is in units of its error with the others held fixed.
+    per_sigma = np.linalg.norm(tangents, axis=0)
+    felt = per_sigma > 0
+    tangents = tangents[:, felt] / per_sigma[felt]
+    room = np.array([np.minimum(low - point, 0), np.maximum(high - point, 0)])
+    room = room[:, felt] * per_sigma[felt]
     dof = n - int(np.linalg.matrix_rank(tangents, rtol=1e-5))
     if dof < 1:
         raise InputError(
             f"{run.source}: {len(point)} parameters can fit any {n} lags, so there is "
             f"nothing to check. Raise n_lags."
         )
-    room = (np.array([low, high]) - point) / (high - low)
-    room = np.array([np.minimum(room[0], 0), np.maximum(room[1], 0)])
     chi2 = _refitted((np.vstack([observed, simulated]) - mean) @ whitener.T, tangents, room)
-    at_edge = np.abs(room).min(axis=0) < 1e-3
+    at_edge = np.abs(room).min(axis=0) < 1e-3 * np.minimum(np.ptp(room, axis=0), 1)
     return Fit(
         point=point,
-        at_edge=[name for name, edge in zip(run.names, at_edge, strict=True) if edge],
+        at_edge=np.array(run.names)[felt][at_edge].tolist(),
         chi2=float(chi2[0]),
         dof=dof,
         p_value=float(np.mean(chi2 >= chi2[0])),
         simulations=count,
+        mode_powers=powers,
         xi=run.field.expected_xi(powers),
         xi_bands=np.quantile(xi, BAND_LEVELS, axis=0),
         residuals=(observed[0] - mean) / sigma,
@@ -125,16 +129,22 @@ def _unbounded(run: Run, xi: Array, point: Array) -> Array:
 
 
 def _tangents(run: Run, point: Array, span: Array, n_lags: int) -> Array:
-    """How (log ξ0, y) of the theory moves with each parameter, per `span` of it."""
-    step = 1e-5
-    shifts = np.diag(step * span)
-    log_prior, _, powers = run.evaluate(np.vstack([point, point + shifts, point - shifts]))
-    allowed = log_prior > -np.inf
-    powers[~allowed] = powers[0]  # at an edge of the prior, the difference is one-sided
-    v = _unbounded(run, run.field.expected_xi(powers)[:, :n_lags], point)
-    up, down = np.split(v[1:], 2)
+    """The derivatives of the theory's (log ξ0, y), with a column for each parameter."""
+    steps = 1e-5 * span
+    for _attempt in range(30):
+        shifts = np.diag(steps)
+        points = np.vstack([point, point + shifts, point - shifts])
+        log_prior, _, powers = run.evaluate(points)
+        allowed = log_prior > -np.inf
+        powers[~allowed] = powers[0]  # at an edge of the prior, the difference is one-sided
+        v = _unbounded(run, run.field.expected_xi(powers)[:, :n_lags], point)
+        up, down = np.split(v[1:], 2)
+        too_long = np.abs(up - down).max(axis=1) > 1e-4  # as under a very wide prior
+        if not too_long.any():
+            break
+        steps = np.where(too_long, steps / 10, steps)
     sides = np.sum(np.split(allowed[1:], 2), axis=0)
-    return (up - down).T / (step * np.maximum(sides, 1))
+    return (up - down).T / (steps * np.maximum(sides, 1))
 
 
 def _refitted(residuals: Array, tangents: Array, room: Array) -> Array:

@@ -8,7 +8,17 @@ from qg_likelihood.transform import xi_to_y
 
 # Beyond this distance the coverage of the quasi-Gaussian starts to fall on some fields.
 # benchmarks/recalibration.py measures it, and docs/error_bars.md has the table.
-MAX_SHAPE_DISTANCE = 0.3
+MAX_DISTANCE = 0.3
+
+
+def distances(xi: Array, bundle: Bundle) -> dict[str, float]:
+    """How far one ξ is from the fiducial, in shape and in amplitude.
+
+    The error bars of a form that holds the amplitude fixed are off by the exponential of
+    the second. At the limit, that leaves its 95% interval holding 86%.
+    """
+    amplitude = abs(np.log(xi[0] / bundle.xi_mean[0]))
+    return {"shape": float(shape_distance(xi, bundle)), "amplitude": float(amplitude)}
 
 
 def shape_distance(xi: Array, bundle: Bundle) -> Array:

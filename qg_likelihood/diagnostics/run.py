@@ -74,14 +74,20 @@ class Run:
         return blocks[self.name]
 
     def _start_model(self) -> None:
-        """Build the model without its likelihoods, asking the theory for the modes."""
+        """Build the model with a flat likelihood, asking the theory for the modes."""
         params = self.info.get("params") or {}
+        request = {FORMS[self.options["form"]].needs: {"field": self.field}}
+        likelihoods: dict[str, Any] = {
+            self.name: {"external": lambda _self=None: 0.0, "requires": request}
+        }
+        if len(self.info["likelihood"]) > 1:
+            likelihoods["one"] = None  # takes the parameters of those left out
         self._model = get_model(
             {
                 "theory": self.info.get("theory") or {},
                 "prior": self.info.get("prior") or {},
                 "params": {k: v for k, v in params.items() if "prior" in v or "value" in v},
-                "likelihood": {"one": None},
+                "likelihood": likelihoods,
                 "packages_path": self.info.get("packages_path"),
                 "debug": logging.WARNING,
             }
@@ -104,11 +110,11 @@ class Run:
         pairs = zip(self._prior.pdf, uniform.T, strict=True)
         return np.column_stack([pdf.ppf(column) for pdf, column in pairs])
 
-    def bounds(self, *, hard: bool = False) -> Array:
-        """Each parameter's range. Unless `hard`, an unbounded prior is cut at 4σ."""
-        support = np.array([pdf.support() for pdf in self._prior.pdf])
-        tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(support))).T
-        return np.where(np.isfinite(support) | hard, support, tails)
+    def bounds(self) -> Array:
+        """The lower and the upper end of each prior. An unbounded one is cut at 4σ."""
+        support = np.transpose([pdf.support() for pdf in self._prior.pdf])
+        tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(self.names)))
+        return np.where(np.isfinite(support), support, tails)
 
     def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
         """Return the log-prior, its part from external priors, and the mode powers.
@@ -120,7 +126,7 @@ class Run:
         powers = np.tile(self.bundle.mode_powers, (len(points), 1))
         with self._naming_the_source():
             for row, point in enumerate(points):
-                result = self._model.logposterior(point, return_derived=False)
+                result = self._model.logposterior(point)
                 if result.logpost > -np.inf:
                     log_prior[row] = result.logprior
                     log_external[row] = sum(result.logpriors[1:])

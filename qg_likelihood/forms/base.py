@@ -25,6 +25,8 @@ class Form(ABC):
     needs: ClassVar[str] = "xi"
     #: Whether a coverage test should wait to be asked before it includes this form.
     slow: ClassVar[bool] = False
+    #: What of the theory it holds at the bundle's fiducial, when it finds the scatter.
+    fixed_at_fiducial: ClassVar[tuple[str, ...]] = ()
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
 
@@ -57,8 +59,8 @@ class Form(ABC):
 
     def why_impossible(self, theory: Array) -> str:
         """The reason that this theory vector got -inf."""
-        if not np.isfinite(theory).all():
-            return f"the theory's {self.needs} is not finite."
+        if not (np.abs(theory) < 1e150).all():
+            return f"the theory's {self.needs} is not finite, or too large to square."
         if self.needs == "xi":
             return str(bounds_error(theory, "the theory's xi"))
         if (theory < 0).any():

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgeqrf
 
@@ -13,6 +12,7 @@ from qg_likelihood.bundle import Bundle
 from qg_likelihood.forms.base import Form, usable_powers
 from qg_likelihood.partial_correlation import toeplitz_factor
 from qg_likelihood.transform import masked_y
+from qg_likelihood.whitening import whitener
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -21,10 +21,11 @@ class Gaussian(Form):
     """N(ξ_obs; ξ(θ), C_ξ), with C_ξ held at the fiducial (section 4 of the paper)."""
 
     title = "Gaussian"
+    fixed_at_fiducial = ("shape", "amplitude")
 
     def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
         super().__init__(bundle, n_lags, y_covariance)
-        self.lags, self._whitener = whitener(bundle.xi_cov[:n_lags, :n_lags])
+        self.lags, self._whitener = whitener(self.field.covariance_root(bundle.mode_powers))
         log_det = np.log(self._whitener[:, self.lags].diagonal()).sum()
         self._peak = float(log_det) - len(self.lags) / 2 * _LOG_2PI
         # This form needs no y, so it can accept a steep ξ that only rounding has moved
@@ -103,22 +104,3 @@ def _log_normal(diagonal: Array, z: Array) -> Array:
     with np.errstate(all="ignore"):  # a factor singular to rounding means -inf
         terms = np.log(np.abs(diagonal)) + 0.5 * (z * z + _LOG_2PI)
         return np.fmax(-terms.sum(axis=-1), -np.inf)
-
-
-def whitener(cov: Array) -> tuple[NDArray[np.intp], Array]:
-    """Return the lags that earlier ones do not determine, and W with W C Wᵀ = 1.
-
-    W has a row for each of those lags, and zeros in the columns of the others.
-    """
-    sigma = np.sqrt(cov.diagonal())
-    correlation = cov / sigma / sigma[:, None]
-    lags, rows = [], np.empty((0, len(cov)))
-    for lag, unit in enumerate(np.eye(len(cov))):
-        row = unit  # becomes this lag minus its best prediction from the earlier ones
-        for _ in range(2):  # Gram-Schmidt needs the second pass to stay orthogonal
-            row = row - rows.T @ (rows @ (correlation @ row))
-        variance = row @ correlation @ row
-        if variance > 1e-12 * (row @ row):  # well above the rounding error of C
-            lags.append(lag)
-            rows = np.vstack([rows, row / math.sqrt(variance)])
-    return np.array(lags), rows / sigma

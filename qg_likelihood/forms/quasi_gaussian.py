@@ -25,6 +25,7 @@ class QuasiGaussian(Form):
     """
 
     title = "quasi-Gaussian"
+    fixed_at_fiducial = ("shape",)
     y_covariances = Y_COVARIANCES
 
     def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:

@@ -145,7 +145,8 @@ def _flattest_modes(cosines: Array, r: Array) -> Array:
     raise InputError(
         f"the field cannot produce this xi: no positive powers of its {len(cosines)} modes "
         f"give these {len(r)} lags. Likely causes are noise, a mask, a mean that was not "
-        f"subtracted, or rounding. Lower n_lags, or use form: quasi_gaussian."
+        f"subtracted, rounding, or a spectrum too steep for float64. Lower n_lags, or use "
+        f"form: quasi_gaussian."
     )
 
 

@@ -38,7 +38,9 @@ class GaussianCopula:
         options.choice(correlation, ("xi", "scores"), "correlation")
         self._marginals = [_Marginal(*pair) for pair in zip(xi.T, means, strict=True)]
         values = xi if correlation == "xi" else self._scores(xi)[0]
-        self._normal = Normal.of(np.zeros(len(means)), np.atleast_2d(np.corrcoef(values.T)))
+        self._normal = Normal(
+            np.zeros(len(means)), Normal.fit(values).inverse_root * values.std(axis=0)
+        )
 
     def logpdf(self, xi: ArrayLike) -> Array:
         """The log-density of each vector on the last axis."""

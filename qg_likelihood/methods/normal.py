@@ -7,7 +7,7 @@ import numpy as np
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms.gaussian import whitener
+from qg_likelihood.whitening import whitener
 
 
 @dataclass(frozen=True)
@@ -19,19 +19,15 @@ class Normal:
 
     @classmethod
     def fit(cls, samples: Array) -> Self:
-        """The maximum-likelihood Gaussian."""
-        return cls.of(samples.mean(axis=0), np.atleast_2d(np.cov(samples.T, bias=True)))
-
-    @classmethod
-    def of(cls, mean: Array, cov: Array) -> Self:
-        """The Gaussian with these moments, refusing a singular covariance."""
-        kept = np.flatnonzero(cov.diagonal() > 0)
-        if len(kept) == len(cov):
-            kept, inverse_root = whitener(cov)
-        if len(kept) < len(cov):
+        """The maximum-likelihood Gaussian. A singular covariance is refused."""
+        mean = samples.mean(axis=0)
+        kept, inverse_root = whitener((samples - mean) / np.sqrt(len(samples)))
+        redundant = np.ptp(samples, axis=0) == 0
+        redundant[np.setdiff1d(np.arange(len(mean)), kept)] = True
+        if redundant.any():
             raise InputError(
-                f"column {np.setdiff1d(np.arange(len(cov)), kept)[0]} of the sample is "
-                f"constant or determined by the earlier ones; leave it out."
+                f"column {np.argmax(redundant)} of the sample is constant or determined by "
+                f"the earlier ones; leave it out."
             )
         return cls(mean, inverse_root)
 

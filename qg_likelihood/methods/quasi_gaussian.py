@@ -67,6 +67,11 @@ class QuasiGaussian:
         else:
             means = as_finite(mode_means, "mode_means")
             mean, log_p = float(means.sum()), log_p_of_modes(means)
+            if abs(xi[:, 0].mean() - mean) > 6 * np.linalg.norm(means) / math.sqrt(len(xi)):
+                raise InputError(
+                    f"mode_means add up to {mean:.4g}, but the sample's mean xi0 is "
+                    f"{xi[:, 0].mean():.4g}. Give 2 P(k_n) / L for each mode, or None."
+                )
         t = np.log(xi[:, 0] / mean)
         tail = min(0.2, 20 * xi.shape[1] / len(xi))
         count = options.whole(bins, "bins", 2)
@@ -142,7 +147,8 @@ class QuasiGaussian:
     ) -> list[Array]:
         bins = [as_finite(values, "edges") for values in edges]
         if not (
-            len(lags) == len(bins) in (1, 2)
+            np.ndim(lags) == 1
+            and len(lags) == len(bins) in (1, 2)
             and list(lags) == sorted(set(lags) & set(range(self.n_lags)))
             and all(b.ndim == 1 and len(b) > 1 and (np.diff(b) > 0).all() for b in bins)
         ):

@@ -64,7 +64,8 @@ def estimate_xi(g: ArrayLike, n_lags: int) -> Array:
     """The periodic estimator ξ_m = Σ_i g_i g_(i+m) / N, along the last axis of `g`."""
     g = np.atleast_1d(as_finite(g, "g"))
     n_grid = g.shape[-1]
-    if options.whole(n_lags, "n_lags", 1) > n_grid:
+    n_lags = options.whole(n_lags, "n_lags", 1)
+    if n_lags > n_grid:
         raise InputError(f"n_lags is {n_lags}, but the field has only {n_grid} points.")
     return np.fft.irfft(np.abs(np.fft.rfft(g)) ** 2, n=n_grid)[..., :n_lags] / n_grid
 

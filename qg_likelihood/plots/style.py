@@ -56,5 +56,12 @@ def check_format(path: Path) -> str:
 
 def save(fig: Figure, path: Path) -> None:
     """Write a figure atomically."""
+    ending = check_format(path)
     with atomic_write(path, overwrite=True) as file:
-        fig.savefig(file, format=check_format(path), dpi=150, bbox_inches="tight")
+        try:
+            fig.savefig(file, format=ending, dpi=150, bbox_inches="tight")
+        except (ValueError, RuntimeError) as error:
+            raise InputError(
+                f"cannot draw {path}. Use .png or .pdf, and only TeX that matplotlib knows "
+                f"in the labels. It said: {error}"
+            ) from error
