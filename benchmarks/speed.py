@@ -119,14 +119,14 @@ def cobaya_rows(folder: Path) -> list[list[str]]:
         toy_steps("quasi_gaussian"),
         toy_steps("gaussian"),
         toy_steps("saddlepoint", 16),
-        toy_steps("saddlepoint", 32),
+        toy_steps("saddlepoint", 30),
         rounds=31,
     )
     return [
         cost_row("step / empty Cobaya model", quasi, floor, 2.5),
         cost_row("step / gaussian form", quasi, gaussian, 1.6),
         limit_row("saddlepoint step, 16 lags", saddle[0], 5e-4),
-        limit_row("saddlepoint step, 32 lags", saddle[1], 5e-4),
+        limit_row("saddlepoint step, 30 lags", saddle[1], 5e-4),
     ]
 
 

@@ -22,6 +22,21 @@ def test_full_rank_is_the_exact_density(toy, model, rng, powers, n_lags, k0):
     assert_allclose(like(mode_powers=powers), exact, rtol=0, atol=1e-3)
 
 
+def test_thirty_lags_are_near_the_exact_density(toy, model, measured):
+    """One free direction is left, so the exact density is an integral along it."""
+    means = toy.field.mode_means(model.mode_powers(A=[1.0, 1.4, 2.5], k0=[1.3, 0.85, 0.7]))
+    cosines = toy.field.cosines[:, :30]
+    modes = np.linalg.solve(toy.field.cosines[:, :31].T, measured[:31])
+    u, singular, _ = np.linalg.svd(cosines)
+    free = u[:, -1]
+    limits = -modes / free
+    t = np.linspace(limits[free > 0].max(), limits[free < 0].min(), 2001)
+    log_p = -(modes + t[:, None] * free) @ (1 / means.T) - np.log(means).sum(axis=1)
+    exact = np.log(np.trapezoid(np.exp(log_p), t, axis=0)) - np.log(singular).sum()
+    like = qg.XiLikelihood(toy, form="saddlepoint", data=measured[:30])
+    assert np.ptp(like(mode_powers=50 * means) - exact) < 0.01
+
+
 def test_one_lag_is_near_the_exact_density(toy, powers):
     like = qg.XiLikelihood(toy, form="saddlepoint", data=[0.3])
     exact = [qg.logpdf_xi0(0.3, toy.field.mode_means(row)) for row in powers]

@@ -1,6 +1,5 @@
 """The ``qg-likelihood`` command."""
 
-import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,7 +11,6 @@ from qg_likelihood.errors import InputError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives status 2 and a message, without a traceback."""
     args = build_parser().parse_args(argv)
-    logging.basicConfig(format="%(levelname)s: %(message)s")
     # Imported only now, so that each command loads just what it uses.
     module = import_module(f"{__name__}.{args.module}")
     try:

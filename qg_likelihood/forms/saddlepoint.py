@@ -68,6 +68,7 @@ class _Solver:
         _check_determined_lags(reference @ field.cosines, xi)
         self._q, r = np.linalg.qr(reference[:, None] * cosines)
         self._qt = np.ascontiguousarray(self._q.T)
+        self._full_rank = n == len(reference)  # then the constraint alone fixes v = 1
         self._reference_powers = reference * xi[0] * field.length / 2
         self._floor = _FAINTEST * self._reference_powers
         self._constant = (
@@ -79,6 +80,8 @@ class _Solver:
     def one(self, powers: Array) -> float:
         """The log-likelihood of one theory."""
         cost = self._reference_powers / np.maximum(powers, self._floor)
+        if self._full_rank:
+            return float(self._constant - _misfit(cost))
         v, q = np.ones_like(cost), np.sqrt(cost)
         for _ in range(_MAX_STEPS):
             v, q, size = self._step(cost, v, q)
@@ -89,6 +92,8 @@ class _Solver:
     def many(self, powers: Array) -> Array:
         """The log-likelihood of each row. Rows leave the iteration as they converge."""
         cost = self._reference_powers / np.maximum(powers, self._floor)
+        if self._full_rank:
+            return self._constant - _misfit(cost)
         v, q, size = np.ones_like(cost), np.sqrt(cost), np.ones(len(cost))
         for _ in range(_MAX_STEPS):
             rows = np.flatnonzero(size >= _TOLERANCE)
@@ -113,12 +118,16 @@ class _Solver:
         return v * changes[0], q * changes[1], size
 
     def _value(self, cost: Array, v: Array, last_step: Array) -> Array:
-        ratio = cost * v
-        misfit = (ratio - np.log(ratio) - 1).sum(axis=-1)
+        misfit = _misfit(cost * v)
         if not ((last_step < _TOLERANCE) | (misfit > _HOPELESS)).all():
             raise ArithmeticError("The saddle point was not found. Try fewer lags.")
         log_det = np.linalg.slogdet((self._qt * (v * v)[..., None, :]) @ self._q)[1]
         return self._constant - misfit - 0.5 * log_det
+
+
+def _misfit(ratio: Array) -> Array:
+    """ŝ·ξ - K(ŝ), from the ratios m_n / μ_n."""
+    return (ratio - np.log(ratio) - 1).sum(axis=-1)
 
 
 def _flattest_modes(cosines: Array, r: Array) -> Array:
