@@ -33,6 +33,20 @@ def coverage(args: Namespace) -> None:
         progress=True,
     )
     summary = summarise(results, run.names)
+    report = {
+        "likelihood": run.name,
+        "parameters": run.names,
+        "n_lags": run.field.n_lags,
+        "trials": args.trials,
+        "seed": args.seed,
+        "max_points": args.max_points,
+        "levels": LEVELS,
+        "forms": summary,
+    }
+    write_json(args.output / "coverage.json", report)
+    levels = {label: result.level for label, result in results.items()}
+    plot_coverage(levels, args.output / "coverage.png")
+
     print(f"\n{args.trials} truths from the prior of {args.run}, {run.field.n_lags} lags\n")
     print(_table(summary, run.names))
     print(
@@ -50,19 +64,6 @@ def coverage(args: Namespace) -> None:
             )
     if skipped := [name for name in FORMS if name not in forms]:
         print(f"Not tested: {', '.join(skipped)} (see --forms).")
-    report = {
-        "likelihood": run.name,
-        "parameters": run.names,
-        "n_lags": run.field.n_lags,
-        "trials": args.trials,
-        "seed": args.seed,
-        "max_points": args.max_points,
-        "levels": LEVELS,
-        "forms": summary,
-    }
-    write_json(args.output / "coverage.json", report)
-    levels = {label: result.level for label, result in results.items()}
-    plot_coverage(levels, args.output / "coverage.png")
     print(f"Wrote {args.output / 'coverage.json'} and {args.output / 'coverage.png'}")
 
 

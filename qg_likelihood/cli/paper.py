@@ -28,10 +28,11 @@ def paper(args: Namespace) -> None:
         for name in bar:
             bar.set_postfix_str(f"figure {name}" if name.isdecimal() else name)
             results |= PARTS[name](bench)
-    for title, header, rows in tables(results):
-        print(f"\n{title}\n{format_table(header, rows)}")
     origin = {"version": __version__, "seed": args.seed, "paper": PAPER}
     write_json(path, origin | _earlier_results(path, origin) | results)
+
+    for title, header, rows in tables(results):
+        print(f"\n{title}\n{format_table(header, rows)}")
     print(f"\nWrote {sum(map(str.isdecimal, names))} figure(s) and {path}")
 
 

@@ -27,6 +27,7 @@ VARIANTS = {
 EXACT = "exact"  # the likelihood of the modes themselves, which no form can beat
 ENOUGH_POINTS = 300  # a trial stops at this many effective points ...
 FEWEST_POINTS = 2048  # ... but not before it has seen this many
+MANY_POINTS = 2**14  # from here on, a form may stop before its last trials do
 COARSE_POINTS = 30  # a trial that ends below this is too coarse ...
 COARSE_SHARE = 0.05  # ... and so is a form with more than this share of such trials
 
@@ -101,10 +102,8 @@ def measure_coverage(
             evaluated = run.evaluate(points)
             for label, waiting in pending.items():
                 _add_points(results[label], contenders[label], waiting, points, *evaluated)
-                if sobol.num_generated >= FEWEST_POINTS:
-                    still = results[label].effective_points[waiting] < ENOUGH_POINTS
-                    pending[label] = waiting[still]
-                    bar.update(len(waiting) - len(pending[label]))
+                pending[label] = _unresolved(results[label], waiting, sobol.num_generated)
+                bar.update(len(waiting) - len(pending[label]))
             bar.set_postfix(points=sobol.num_generated)
         bar.update(sum(map(len, pending.values())))
     if any((result.effective_points == 0).any() for result in results.values()):
@@ -113,6 +112,24 @@ def measure_coverage(
             f"the prior, or raise --max-points."
         )
     return results
+
+
+def _unresolved(result: Posteriors, waiting: np.ndarray, seen: int) -> np.ndarray:
+    """Which of the waiting trials need more than the `seen` points."""
+    if seen < FEWEST_POINTS:
+        return waiting
+    points = result.effective_points
+    waiting = waiting[points[waiting] < ENOUGH_POINTS]
+    # A bad form presses some posteriors into a corner of the prior. Resolving the last of
+    # those would take most of the time, and hardly move the figures.
+    mostly_done = len(waiting) < len(points) / 2
+    if (
+        seen >= MANY_POINTS
+        and mostly_done
+        and np.mean(points < COARSE_POINTS) <= COARSE_SHARE
+    ):
+        return waiting[:0]
+    return waiting
 
 
 def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str, Any]:
