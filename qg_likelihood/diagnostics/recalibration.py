@@ -6,7 +6,7 @@ from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.transform import xi_to_y
 
-# Beyond this distance the coverage of the quasi-Gaussian starts to fall on some fields.
+# A little beyond this distance the quasi-Gaussian loses coverage on some fields.
 # benchmarks/recalibration.py measures it, and docs/error_bars.md has the table.
 MAX_DISTANCE = 0.3
 
