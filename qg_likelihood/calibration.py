@@ -57,10 +57,10 @@ def calibrate(source: Mapping[str, Any] | PathLike, *, progress: bool = False) -
 def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
     field, powers = recipe.field, recipe.mode_powers()
     mode_means = field.mode_means(powers)
-    if (possible := most_lags(field, powers)) < field.n_lags:
+    simulation = _Simulation(field, powers)
+    if (possible := simulation.most_lags()) < field.n_lags:
         raise _too_steep(field.n_lags, possible)
     _check_size(recipe)
-    simulation = _Simulation(field, powers)
     sums, effective_size = simulation.run(recipe, progress)
     y_mean, y_cov = _mean_and_covariance(sums.sum(axis=0))
     replicate_means, replicate_covs = _mean_and_covariance(sums)
@@ -96,8 +96,24 @@ class _Simulation:
     """Streams weighted realisations of y through running sums, for all bins at once."""
 
     def __init__(self, field: PeriodicField, mode_powers: Array) -> None:
-        self.modes, self.cosines = _tilted_modes(field, mode_powers)
+        shares = mode_powers / mode_powers.sum()  # so ξ is in units of the mean ξ0
+        # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
+        order = np.argsort(-shares, kind="stable")[: np.sum(shares > 1e-100)]
+        self.modes = TiltedModes(xi0_bins(shares[order]), shares[order])
+        self.cosines = np.ascontiguousarray(field.cosines[order].T)
         self.y_reference = masked_y(self.modes.means @ self.cosines.T)[0]
+
+    def most_lags(self) -> int:
+        """How many of the lags float64 can calibrate."""
+        xi = self.cosines @ self.modes.means[-1]  # the highest ξ0 has the steepest spectrum
+        matrix = toeplitz(xi / xi[0])
+
+        def too_steep(n: int) -> bool:
+            return np.linalg.eigvalsh(matrix[:n, :n])[0] < _SMALLEST_EIGENVALUE
+
+        if not too_steep(len(xi)):
+            return len(xi)
+        return bisect.bisect(range(1, len(xi)), False, key=too_steep)
 
     def run(self, recipe: Recipe, progress: bool) -> tuple[Array, Array]:
         """Return Σ w v vᵀ per replicate and bin, and each bin's effective sample size.
@@ -156,25 +172,7 @@ class _Simulation:
 
 def most_lags(field: PeriodicField, mode_powers: Array) -> int:
     """How many of the field's lags float64 can calibrate for this spectrum."""
-    modes, cosines = _tilted_modes(field, mode_powers)
-    xi = cosines @ modes.means[-1]  # the highest ξ0 has the steepest spectrum
-    matrix = toeplitz(xi / xi[0])
-
-    def too_steep(n: int) -> bool:
-        return np.linalg.eigvalsh(matrix[:n, :n])[0] < _SMALLEST_EIGENVALUE
-
-    if not too_steep(len(xi)):
-        return len(xi)
-    return bisect.bisect(range(1, len(xi)), False, key=too_steep)
-
-
-def _tilted_modes(field: PeriodicField, mode_powers: Array) -> tuple[TiltedModes, Array]:
-    """The modes for each bin, in units of the mean ξ0, and their cosines as columns."""
-    shares = mode_powers / mode_powers.sum()
-    # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
-    order = np.argsort(-shares, kind="stable")[: np.sum(shares > 1e-100)]
-    modes = TiltedModes(xi0_bins(shares[order]), shares[order])
-    return modes, np.ascontiguousarray(field.cosines[order].T)
+    return _Simulation(field, mode_powers).most_lags()
 
 
 def _too_steep(asked: int, possible: int) -> InputError:

@@ -71,18 +71,18 @@ class XiLikelihood:
         rows = None if measurement is None else len(measurement.xi)
         n_lags = count_lags(n_lags, self.bundle, rows)
         self.field = self.bundle.field.with_lags(n_lags)
-        self._form = FORMS[form](self.bundle, n_lags, y_covariance)
+        form_class = FORMS[form].forecast() if measurement is None else FORMS[form]
+        if form_class is None:
+            raise InputError(f"the form {form} has no forecast; give it measured `data`.")
+        self._form = form_class(self.bundle, n_lags, y_covariance)
 
         self.data: Array | None = None
         if measurement is not None:
             self.data = self._target = read_only(measurement.on_field(self.field))
             source = measurement.source
             self._log.info("Using %d of the %d lags in %s.", n_lags, rows, source)
-        elif (forecast := self._form.forecast()) is not None:
-            self._form, self._target = forecast, self.bundle.xi_mean[:n_lags]
-            source = "the fiducial"
         else:
-            raise InputError(f"the form {form} has no forecast; give it measured `data`.")
+            self._target, source = self.bundle.xi_mean[:n_lags], "the fiducial"
         try:
             self._single = self._form.given_data(self._target)
         except InputError as error:

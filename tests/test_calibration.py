@@ -103,7 +103,7 @@ def test_a_steep_spectrum_is_refused_with_the_most_lags_that_work(
     monkeypatch, k0, check_first
 ):
     if not check_first:  # the realisations themselves must then give it away
-        monkeypatch.setattr(calibration, "most_lags", lambda field, _: field.n_lags)
+        monkeypatch.setattr(calibration, "_SMALLEST_EIGENVALUE", -np.inf)
     with pytest.raises(qg.InputError, match="too steep") as caught:
         qg.calibrate(recipe(n_lags=32, A=1, k0=k0))
     largest = int(re.search(r"that works is (\d+)", str(caught.value))[1])

@@ -44,7 +44,8 @@ class Form(ABC):
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
         """Return the log-likelihood of each row, as a function of the measured ξ."""
 
-    def forecast(self) -> "Form | None":
+    @classmethod
+    def forecast(cls) -> "type[Form] | None":
         """The form that gives the paper's forecast with the fiducial ξ as data, if any."""
         return None
 

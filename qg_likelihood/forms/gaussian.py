@@ -32,8 +32,9 @@ class Gaussian(Form):
         # across a bound. A slightly larger ξ0 moves it back.
         self._slack = np.append(1 + 1e-12, np.ones(n_lags - 1))
 
-    def forecast(self) -> Form:
-        return self  # the paper puts the fiducial ξ in the place of the data
+    @classmethod
+    def forecast(cls) -> type[Form]:
+        return cls  # the paper puts the fiducial ξ in the place of the data
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         def loglike(xi: Array) -> float:

@@ -30,13 +30,13 @@ class QuasiGaussian(Form):
 
     def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
         super().__init__(bundle, n_lags, y_covariance)
-        self._y_covariance = y_covariance
         self._n = n = len(self.lags)
         self._density = YDensity.of_bundle(bundle, n, y_covariance)
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
 
-    def forecast(self) -> Form:
-        return QuasiGaussianForecast(self.bundle, self.field.n_lags, self._y_covariance)
+    @classmethod
+    def forecast(cls) -> type[Form]:
+        return QuasiGaussianForecast
 
     def _data_terms(self, data: Array) -> tuple[float, Array, float]:
         """log ξ0_obs, y_obs + y_fid, and the part of log L that is free of θ."""
