@@ -49,6 +49,11 @@ def as_vectors(values: ArrayLike, size: int, name: str) -> Array:
     return array
 
 
+def is_increasing(values: Array) -> bool:
+    """Whether `values` is one vector of two or more numbers, each above the last."""
+    return values.ndim == 1 and len(values) > 1 and bool((np.diff(values) > 0).all())
+
+
 def read_only(array: Array) -> Array:
     """Protect an array that is cached or shared from being changed in place."""
     array.flags.writeable = False

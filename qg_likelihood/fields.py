@@ -45,6 +45,11 @@ class Field(ABC):
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """Draw one measured ξ for each row of `mode_powers`."""
 
+    @property
+    def independent_lags(self) -> int:
+        """How many of the `n_lags` in use are not determined by earlier ones."""
+        return min(self.n_lags, self.free_lags)
+
     def expected_xi(self, mode_powers: Array) -> Array:
         """The mean of the measured ξ, given P at `wavenumbers` on the last axis."""
         return mode_powers.dot(self.xi_per_power)

@@ -11,6 +11,11 @@ from qg_likelihood.errors import InputError
 SAMPLINGS = ("sobol", "random")
 
 
+def cell_centres(sobol_points: Array) -> Array:
+    """Move SciPy's 30-bit Sobol' points to the middle of their cells, so none is 0 or 1."""
+    return sobol_points + 0.5**31
+
+
 def exponential_blocks(
     count: int, n_modes: int, rng: np.random.Generator, *, sampling: str, block: int
 ) -> Iterator[Array]:
@@ -36,4 +41,4 @@ def exponential_blocks(
             # Any number of scrambled points is unbiased; powers of two are only best.
             warnings.filterwarnings("ignore", "The balance properties")
             uniform = engine.random(size)
-        yield -np.log(uniform + 0.5**31)  # the middle of each cell, so never 0 or 1
+        yield -np.log(cell_centres(uniform))

@@ -15,6 +15,7 @@ from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import FORMS, Form
 from qg_likelihood.forms.base import usable_powers
+from qg_likelihood.sampling import cell_centres
 from qg_likelihood.transform import masked_y
 
 LEVELS = {"68": math.erf(1 / math.sqrt(2)), "95": math.erf(2 / math.sqrt(2))}
@@ -46,7 +47,7 @@ class Trials:
     def draw(cls, run: Run, count: int, rng: np.random.Generator) -> "Trials":
         """Draw `count` trials, refusing a prior that the field cannot simulate."""
         truths, log_prior, powers = _draw_truths(run, count, rng)
-        physical = usable_powers(powers, min(run.field.n_lags, run.field.free_lags))
+        physical = usable_powers(powers, run.field.independent_lags)
         drawn = rng.exponential(np.where(physical[:, None], powers, 0.0))
         xi = run.field.expected_xi(drawn)
         inside = masked_y(xi)[1] & masked_y(run.field.expected_xi(powers))[1]
@@ -98,7 +99,7 @@ def measure_coverage(
     total = trials * len(contenders)
     with tqdm(total=total, desc="Posteriors", disable=not progress) as bar:
         while sobol.num_generated < max_points and any(map(len, pending.values())):
-            points = run.from_unit_cube(sobol.random(size) + 0.5**31)
+            points = run.from_unit_cube(cell_centres(sobol.random(size)))
             evaluated = run.evaluate(points)
             for label, waiting in pending.items():
                 _add_points(results[label], contenders[label], waiting, points, *evaluated)
@@ -123,13 +124,17 @@ def _unresolved(result: Posteriors, waiting: np.ndarray, seen: int) -> np.ndarra
     # A bad form presses some posteriors into a corner of the prior. Resolving the last of
     # those would take most of the time, and hardly move the figures.
     mostly_done = len(waiting) < len(points) / 2
-    if (
-        seen >= MANY_POINTS
-        and mostly_done
-        and np.mean(points < COARSE_POINTS) <= COARSE_SHARE
-    ):
+    if seen >= MANY_POINTS and mostly_done and not _too_coarse(result):
         return waiting[:0]
     return waiting
+
+
+def _coarse_trials(result: Posteriors) -> int:
+    return int(np.sum(result.effective_points < COARSE_POINTS))
+
+
+def _too_coarse(result: Posteriors) -> bool:
+    return _coarse_trials(result) > COARSE_SHARE * len(result.effective_points)
 
 
 def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str, Any]:
@@ -147,9 +152,8 @@ def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str,
         entry["log_posterior"] = _mean(result.log_density)
         if EXACT in results:
             entry["loss"] = _mean(results[EXACT].log_density - result.log_density)
-        coarse = int(np.sum(result.effective_points < COARSE_POINTS))
-        entry["coarse_trials"] = coarse
-        entry["too_coarse"] = coarse > COARSE_SHARE * trials
+        entry["coarse_trials"] = _coarse_trials(result)
+        entry["too_coarse"] = _too_coarse(result)
         summary[label] = entry
     return summary
 

@@ -10,6 +10,7 @@ from qg_likelihood.arrays import Array
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.likelihood import XiLikelihood
+from qg_likelihood.sampling import cell_centres
 from qg_likelihood.transform import masked_y
 
 BAND_LEVELS = (0.02275, 0.15866, 0.84134, 0.97725)  # the edges of 95.4% and 68.3%
@@ -46,7 +47,7 @@ def best_fit(run: Run, like: XiLikelihood, rng: np.random.Generator) -> Array:
         log_prior, _, powers = run.evaluate(run.from_unit_cube(np.atleast_2d(unit_points)))
         return -(log_prior + like(mode_powers=powers.squeeze()))
 
-    scan = qmc.Sobol(len(run.names), rng=rng).random(256) + 0.5**31
+    scan = cell_centres(qmc.Sobol(len(run.names), rng=rng).random(256))
     values = minus_log_posterior(scan)
     if not np.isfinite(values).any():
         raise InputError(
@@ -76,7 +77,7 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     again, to first order and within their ranges. The p-value is its rank among the
     simulations, each refitted in the same way, so it does not assume a χ² distribution.
     """
-    n = min(run.field.n_lags, run.field.free_lags)
+    n = run.field.independent_lags
     count = max(4000, 20 * n)
     powers = run.evaluate(point[None])[2][0]
     xi = run.field.simulate(np.broadcast_to(powers, (2 * count, len(powers))), rng)

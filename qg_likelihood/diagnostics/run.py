@@ -42,8 +42,7 @@ class Run:
             self.options = self._choose(likelihood)
             self.bundle = Bundle.load(self.options["bundle"])
             data = self.options["data"]
-            self.measurement = None if data is None else as_measurement(data)
-            rows = None if self.measurement is None else len(self.measurement.xi)
+            rows = None if data is None else len(as_measurement(data).xi)
             n_lags = count_lags(self.options["n_lags"], self.bundle, rows)
             self.field = self.bundle.field.with_lags(n_lags)
             self._start_model()

@@ -34,7 +34,7 @@ class Form(ABC):
         self.bundle = bundle
         self.field = bundle.field.with_lags(n_lags)
         #: The lags that the density is over.
-        self.lags = np.arange(min(n_lags, self.field.free_lags))
+        self.lags = np.arange(self.field.independent_lags)
 
     @abstractmethod
     def given_data(self, data: Array) -> Callable[[Array], float]:

@@ -62,7 +62,7 @@ class _Solver:
     """
 
     def __init__(self, field: PeriodicField, xi: Array) -> None:
-        n = min(len(xi), field.free_lags)
+        n = field.independent_lags
         cosines = field.cosines[:, :n]
         reference = _flattest_modes(cosines, xi[:n] / xi[0])
         _check_determined_lags(reference @ field.cosines, xi)

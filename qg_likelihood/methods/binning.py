@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood.arrays import Array, as_finite, as_samples
+from qg_likelihood.arrays import Array, as_finite, as_samples, is_increasing
 from qg_likelihood.errors import InputError
 
 
@@ -31,7 +31,7 @@ def binned_moments(xi0: ArrayLike, values: ArrayLike, edges: ArrayLike) -> Binne
     values = as_samples(values, "values")
     if xi0.shape != values.shape[:1]:
         raise InputError(f"xi0 has shape {xi0.shape}; give one for each row of values.")
-    if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+    if not is_increasing(edges):
         raise InputError("edges must be two or more increasing values of xi0.")
     index = np.digitize(xi0, edges[1:-1])
     counts = np.bincount(index, minlength=len(edges) - 1)
@@ -48,6 +48,11 @@ def central_edges(values: Array, tail: float, bins: int) -> Array:
     """Even bins over a sample, leaving out the share `tail` at either end."""
     low, high = np.quantile(values, [tail, 1 - tail])
     return np.linspace(low, high, bins + 1)
+
+
+def bin_centres(edges: Array) -> Array:
+    """The middle of each bin."""
+    return (edges[1:] + edges[:-1]) / 2
 
 
 def _moments(xi0: Array, values: Array) -> tuple:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite, as_floats
+from qg_likelihood.arrays import Array, as_finite, as_floats, is_increasing
 from qg_likelihood.errors import InputError
 
 
@@ -33,7 +33,7 @@ class GridPosterior:
     def __init__(self, axes: Mapping[str, ArrayLike], log_posterior: ArrayLike) -> None:
         self.axes = {name: as_finite(values, name) for name, values in axes.items()}
         for name, values in self.axes.items():
-            if values.ndim != 1 or len(values) < 2 or (np.diff(values) <= 0).any():
+            if not is_increasing(values):
                 raise InputError(f"the axis {name} must be two or more increasing values.")
         log_p = as_floats(log_posterior, "log_posterior")
         shape = tuple(map(len, self.axes.values()))

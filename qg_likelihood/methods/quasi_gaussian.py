@@ -13,12 +13,13 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr, ndtri
 
 from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite, as_samples, as_vectors
+from qg_likelihood.arrays import Array, as_finite, as_samples, as_vectors, is_increasing
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike
 from qg_likelihood.likelihood import count_lags
 from qg_likelihood.methods.binning import binned_moments, central_edges
+from qg_likelihood.sampling import cell_centres
 from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
 from qg_likelihood.y_density import Y_COVARIANCES, YDensity, log_p_of_modes
 
@@ -119,8 +120,8 @@ class QuasiGaussian:
         if lags[-1] == 0:
             t_edges = np.log(np.maximum(bins[0] / self._xi0_mean, 1e-300))
             return np.diff(np.interp(t_edges, grid, cdf))
-        uniform = stats.qmc.Sobol(lags[-1], rng=0).random(4**7 * 16 ** (len(lags) - 1))
-        uniform += 0.5**31
+        sobol = stats.qmc.Sobol(lags[-1], rng=0)
+        uniform = cell_centres(sobol.random(4**7 * 16 ** (len(lags) - 1)))
         t = grid[0] + uniform[:, 0] * (grid[-1] - grid[0])  # even, to reach the tails
         weights = np.interp(t, grid, density)
         earlier, chances = self._last_lag(t, ndtri(uniform[:, 1:]), bins[-1])
@@ -150,7 +151,7 @@ class QuasiGaussian:
             np.ndim(lags) == 1
             and len(lags) == len(bins) in (1, 2)
             and list(lags) == sorted(set(lags) & set(range(self.n_lags)))
-            and all(b.ndim == 1 and len(b) > 1 and (np.diff(b) > 0).all() for b in bins)
+            and all(map(is_increasing, bins))
         ):
             raise InputError(
                 f"give one lag, or two in increasing order, below {self.n_lags}, and "

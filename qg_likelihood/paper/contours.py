@@ -7,7 +7,7 @@ import numpy as np
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.methods import integrated_difference
-from qg_likelihood.methods.binning import central_edges
+from qg_likelihood.methods.binning import bin_centres, central_edges
 from qg_likelihood.plots.style import RED
 
 ENCLOSED = (0.99, 0.95, 0.8, 0.5, 0.2)
@@ -23,7 +23,7 @@ class Histogram2D:
 
     def integrate(self, logpdf: Callable[[Array], Array]) -> Array:
         """The probability that a density puts in each cell, from 3 × 3 points in it."""
-        fine = [_centres(np.linspace(e[0], e[-1], 3 * len(e) - 2)) for e in self.edges]
+        fine = [bin_centres(np.linspace(e[0], e[-1], 3 * len(e) - 2)) for e in self.edges]
         density = np.exp(logpdf(np.stack(np.meshgrid(*fine, indexing="ij"), axis=-1)))
         area = np.prod([e[1] - e[0] for e in self.edges])
         return density.reshape(len(self.cells), 3, -1, 3).mean(axis=(1, 3)) * area
@@ -35,7 +35,7 @@ class Histogram2D:
             (self.cells, "black", "-", "simulation"),
             (cells, RED, "--", label),
         ):
-            centres = map(_centres, self.edges)
+            centres = map(bin_centres, self.edges)
             ax.contour(
                 *centres, values.T, levels, colors=colour, linestyles=style, linewidths=1
             )
@@ -49,7 +49,3 @@ def contour_levels(cells: Array, enclosed: tuple[float, ...]) -> Array:
     """The heights of the contours that enclose these shares of the total."""
     heights = np.sort(cells, axis=None)[::-1]
     return heights[np.searchsorted(np.cumsum(heights) / heights.sum(), enclosed)]
-
-
-def _centres(edges: Array) -> Array:
-    return (edges[1:] + edges[:-1]) / 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from qg_likelihood import methods
 from qg_likelihood.arrays import Array
-from qg_likelihood.methods.binning import central_edges
+from qg_likelihood.methods.binning import bin_centres, central_edges
 from qg_likelihood.methods.normal import Normal
 from qg_likelihood.paper.contours import Histogram2D
 from qg_likelihood.paper.workbench import REALISATIONS, Workbench
@@ -79,7 +79,7 @@ def zero_lag(bench: Workbench) -> dict[str, Any]:
     counts, edges = np.histogram(xi0, 100)
     shares, fine = counts / len(xi0), np.linspace(0, edges[-1], 300)
     with bench.figure(4) as ax:
-        centres = (edges[1:] + edges[:-1]) / 2
+        centres = bin_centres(edges)
         ax.plot(centres, shares / np.diff(edges), "k.", ms=4, label="simulation")
         ax.plot(fine, np.exp(methods.logpdf_xi(fine, means)), color=RED, label="exact")
         ax.set(xlabel=r"$\xi_0$", ylabel=r"$p(\xi_0)$")

@@ -7,6 +7,7 @@ from scipy import stats
 
 from qg_likelihood import methods
 from qg_likelihood.arrays import Array
+from qg_likelihood.methods.binning import bin_centres
 from qg_likelihood.paper.workbench import Workbench
 from qg_likelihood.plots.style import BLUE, GREEN, RED
 from qg_likelihood.transform import masked_y
@@ -85,6 +86,7 @@ def xi1(bench: Workbench) -> dict[str, Any]:
         "qg_constant_10_bins": _ten_bin_sum(bench, edges),
         "exact": np.diff(methods.cdf_xi(edges, bench.main.mode_means[1])),
     }
+    centres = bin_centres(edges)
     with bench.figure(9) as ax:
         for shares, style, colour, label in (
             (truth, "-", "black", "simulation"),
@@ -92,7 +94,6 @@ def xi1(bench: Workbench) -> dict[str, Any]:
             (models["qg_constant"], ":", GREEN, "quasi-Gaussian, constant $C_y$"),
             (models["qg_conditional"], "--", RED, r"quasi-Gaussian, $C_y(\xi_0)$"),
         ):
-            centres = (edges[1:] + edges[:-1]) / 2
             ax.plot(centres, shares / np.diff(edges), style, color=colour, label=label)
         ax.set(xlabel=r"$\xi_1$", ylabel=r"$p(\xi_1)$")
         ax.legend()
@@ -113,7 +114,7 @@ def _ten_bin_sum(bench: Workbench, edges: Array) -> Array:
     xi0, y1 = bench.main.xi[:, 0], bench.main.y[:, 0]
     mean, xi0_edges, _ = stats.binned_statistic(xi0, y1, "mean", bins=10)
     mean = np.nan_to_num(mean, nan=y1.mean())  # far in the tail, a bin may be empty
-    centres = (xi0_edges[1:] + xi0_edges[:-1]) / 2
+    centres = bin_centres(xi0_edges)
     weights = np.exp(methods.logpdf_xi(centres, bench.main.mode_means[0]))
     y_edges = np.arctanh((edges / centres[:, None]).clip(-1 + 1e-15, 1 - 1e-15))
     chances = np.diff(stats.norm.cdf(y_edges, mean[:, None], y1.std()))
