@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 import qg_likelihood as qg
-from qg_likelihood.cli.tables import format_table
-from qg_likelihood.diagnostics.coverage import Trials
+from qg_likelihood.cli.output import format_table
 from qg_likelihood.diagnostics.fit import best_fit, check_fit
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.trials import Trials
 
 from setups import Setup, toy
 

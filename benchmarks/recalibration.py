@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import qg_likelihood as qg
-from qg_likelihood.cli.tables import format_table
+from qg_likelihood.cli.output import format_table
 from qg_likelihood.diagnostics.coverage import LEVELS, measure_coverage
 from qg_likelihood.diagnostics.recalibration import shape_distance
 from qg_likelihood.diagnostics.run import Run

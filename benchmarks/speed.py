@@ -22,7 +22,7 @@ from scipy.stats import qmc
 from statsmodels.tsa.stattools import levinson_durbin
 
 import qg_likelihood as qg
-from qg_likelihood.cli.tables import format_table
+from qg_likelihood.cli.output import format_table
 from qg_likelihood.threads import thread_count
 
 from setups import Setup, toy
@@ -143,7 +143,7 @@ def python_rows() -> list[list[str]]:
     def simulate() -> np.ndarray:
         sobol = qmc.Sobol(len(powers), rng=0)
         sobol.random(1)  # SciPy warns if the first draw is not a power of two
-        return -np.log(sobol.random(400_000)) @ (powers[:, None] * field.xi_per_power)
+        return -np.log(sobol.random(400_000)) @ field.modes.covariance_root(powers)
 
     calibrate, draw = medians(
         (lambda: qg.calibrate(toy().calibration_input()), 1), (simulate, 1)

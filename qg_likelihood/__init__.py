@@ -14,6 +14,7 @@ from qg_likelihood.version import __version__ as __version__
 if TYPE_CHECKING:
     from qg_likelihood.bundle import Bundle as Bundle
     from qg_likelihood.calibration import calibrate as calibrate
+    from qg_likelihood.calibration.mocks import calibrate_mocks as calibrate_mocks
     from qg_likelihood.cobaya_plugin.likelihood import QGLikelihood as QGLikelihood
     from qg_likelihood.cobaya_plugin.theory import XiTheory as XiTheory
     from qg_likelihood.errors import BoundsError as BoundsError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from qg_likelihood.likelihood import XiLikelihood as XiLikelihood
     from qg_likelihood.mode_sums import logpdf_xi0 as logpdf_xi0
     from qg_likelihood.model import XiModel as XiModel
+    from qg_likelihood.series import measure_xi as measure_xi
     from qg_likelihood.transform import log_jacobian as log_jacobian
     from qg_likelihood.transform import r_bounds as r_bounds
     from qg_likelihood.transform import xi_to_y as xi_to_y
@@ -35,8 +37,10 @@ _MODULES = {
     "XiModel": "model",
     "XiTheory": "cobaya_plugin.theory",
     "calibrate": "calibration",
+    "calibrate_mocks": "calibration.mocks",
     "log_jacobian": "transform",
     "logpdf_xi0": "mode_sums",
+    "measure_xi": "series",
     "r_bounds": "transform",
     "xi_to_y": "transform",
     "y_to_xi": "transform",

@@ -1,5 +1,7 @@
 """The array type used throughout, and the checks on arrays that come from users."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -58,3 +60,10 @@ def read_only(array: Array) -> Array:
     """Protect an array that is cached or shared from being changed in place."""
     array.flags.writeable = False
     return array
+
+
+def in_row_blocks(function: Callable[[Array], Array], array: Array, *, rows: int) -> Array:
+    """Apply `function` to the vectors on the last axis, so many rows at a time."""
+    table, rows = array.reshape(-1, array.shape[-1]), max(1, rows)
+    blocks = [function(table[i : i + rows]) for i in range(0, max(1, len(table)), rows)]
+    return np.concatenate(blocks).reshape(*array.shape[:-1], blocks[0].shape[-1])

@@ -1,5 +1,8 @@
 """The exceptions raised for input that cannot be used."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """Bad input. The message names the place and the remedy."""
@@ -18,3 +21,13 @@ class BoundsError(InputError):
 
     lag: int
     interval: tuple[float, float]
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put `place` before the message of any `InputError` that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise

@@ -1,4 +1,4 @@
-"""Cubic splines on even grids, with a path for one point that avoids NumPy's overhead."""
+"""Cubics on even grids, with a path for one point that avoids NumPy's overhead."""
 
 import math
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from qg_likelihood.arrays import Array
@@ -89,3 +90,19 @@ class Table:
         if far.any():
             values[far] = self._function(t[far])
         return values
+
+
+def local_cubics(nodes: Array, points: Array) -> sparse.csr_array:
+    """The matrix that interpolates from four or more evenly spaced nodes to the points.
+
+    Each point takes the cubic through its four nearest nodes.
+    """
+    position = (points - nodes[0]) / (nodes[1] - nodes[0])
+    first = np.clip(np.floor(position).astype(np.intp) - 1, 0, len(nodes) - 4)
+    a, b, c, d = position - first - np.arange(4)[:, None]
+    weights = np.column_stack([-b * c * d, 3 * a * c * d, -3 * a * b * d, a * b * c]) / 6
+    columns = first[:, None] + np.arange(4)
+    starts = np.arange(0, weights.size + 1, 4)
+    return sparse.csr_array(
+        (weights.ravel(), columns.ravel(), starts), (len(points), len(nodes))
+    )

@@ -1,7 +1,9 @@
 """The likelihood in plain Python, free of any sampler."""
 
+import hashlib
 import logging
 import math
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -11,11 +13,23 @@ from numpy.typing import ArrayLike
 from qg_likelihood import options
 from qg_likelihood.arrays import Array, as_floats, read_only
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, naming
 from qg_likelihood.files import PathLike
-from qg_likelihood.forms import FORMS
-from qg_likelihood.measurement import as_measurement
-from qg_likelihood.y_density import Y_COVARIANCES
+from qg_likelihood.forms import FORMS, Settings
+from qg_likelihood.measurement import Measurement
+from qg_likelihood.readers.xi import read_xi
+
+#: The keywords of `XiLikelihood` that every sampler's input may set.
+OPTIONS = (
+    "bundle",
+    "form",
+    "data",
+    "data_column",
+    "xi0",
+    "n_lags",
+    "y_covariance",
+    "covariance_correction",
+)
 
 
 class XiLikelihood:
@@ -33,6 +47,13 @@ class XiLikelihood:
         Use ξ_0 .. ξ_(n_lags-1). None is all that the bundle and the data share.
     y_covariance
         ``conditional`` lets C_y depend on ξ0; ``constant`` is the paper's section 4.
+    covariance_correction
+        For a covariance from a sample of mocks or simulated sightlines:
+        ``sellentin_heavens``, ``hartlap`` or ``none``.
+    data_column
+        Which column of the data holds ξ: its name, or its position from 0.
+    xi0
+        The zero lag, for data that start at lag 1.
     logger
         Where to report lags left out, and the first theory that gets -inf.
 
@@ -58,23 +79,28 @@ class XiLikelihood:
         bundle: Bundle | PathLike = "toy",
         *,
         form: str = "quasi_gaussian",
-        data: PathLike | ArrayLike | None = None,
+        data: PathLike | ArrayLike | Measurement | None = None,
         n_lags: int | None = None,
         y_covariance: str = "conditional",
+        covariance_correction: str = "sellentin_heavens",
+        data_column: str | int | None = None,
+        xi0: float | None = None,
         logger: logging.Logger | None = None,
     ) -> None:
         self._name = options.choice(form, FORMS, "form")
-        options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
+        settings = Settings(
+            y_covariance=y_covariance, covariance_correction=covariance_correction
+        )
         self._log = logger or logging.getLogger("qg_likelihood")
         self.bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
-        measurement = None if data is None else as_measurement(data)
+        measurement = as_measurement(data, data_column, xi0)
         rows = None if measurement is None else len(measurement.xi)
         n_lags = count_lags(n_lags, self.bundle, rows)
         self.field = self.bundle.field.with_lags(n_lags)
         form_class = FORMS[form].forecast() if measurement is None else FORMS[form]
         if form_class is None:
             raise InputError(f"the form {form} has no forecast; give it measured `data`.")
-        self._form = form_class(self.bundle, n_lags, y_covariance)
+        self._form = form_class(self.bundle, n_lags, settings)
 
         self.data: Array | None = None
         if measurement is not None:
@@ -83,10 +109,8 @@ class XiLikelihood:
             self._log.info("Using %d of the %d lags in %s.", n_lags, rows, source)
         else:
             self._target, source = self.bundle.xi_mean[:n_lags], "the fiducial"
-        try:
+        with naming(source):
             self._single = self._form.given_data(self._target)
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
 
         if dropped := sorted(set(range(n_lags)) - set(self._form.lags)):
             self._log.info(
@@ -97,8 +121,17 @@ class XiLikelihood:
         self._options: dict[str, Any] = {
             "form": form,
             "n_lags": n_lags,
-            "y_covariance": y_covariance,
+            **asdict(settings),
         }
+
+    @property
+    def content_hash(self) -> str:
+        """Digests of the bundle and of the data in use, to tell if either changes."""
+        bundle = f"bundle{self.bundle.content_hash}"
+        if self.data is None:
+            return bundle
+        digest = hashlib.sha256(self.data.astype("<f8").tobytes())
+        return f"{bundle}.data{digest.hexdigest()[:12]}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as the arguments, so that a process pool can take a likelihood."""
@@ -163,6 +196,17 @@ class XiLikelihood:
                 "The log-likelihood is -inf because %s Later such points are not logged.",
                 self._form.why_impossible(theory),
             )
+
+
+def as_measurement(
+    data: PathLike | ArrayLike | Measurement | None, column: object, xi0: object
+) -> Measurement | None:
+    """What the options ``data``, ``data_column`` and ``xi0`` select."""
+    if data is None and (column is not None or xi0 is not None):
+        raise InputError("data_column and xi0 describe the data; set `data` as well.")
+    if data is None or isinstance(data, Measurement):
+        return data
+    return read_xi(data, column=column, xi0=xi0)
 
 
 def count_lags(n_lags: object, bundle: Bundle, rows: int | None) -> int:

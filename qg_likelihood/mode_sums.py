@@ -9,6 +9,9 @@ function instead,
 
 along a hyperbola through the saddle point, where nothing cancels.
 
+A mode that stands for g_n alike is a gamma variable of that shape, and its factor is
+raised to the power g_n. The argument `shapes` is for those, and None means all ones.
+
 Inside this module the poles are given as rates: `right` holds 1/μ_n of the positive
 modes, and `left` holds -1/μ_n of the negative ones.
 """
@@ -17,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import log1p
 
 from qg_likelihood.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
@@ -67,6 +71,29 @@ def logpdf_xi(xi: ArrayLike, mode_means: ArrayLike) -> Array:
     return log_rates + _log_inverse(x, right, left) - np.log(scale)
 
 
+def logpdf_gamma_sum(x: Array, means: Array, shapes: Array) -> Array:
+    """log p(x) for a sum of gamma variables with these means and shapes, from 1 up."""
+    if (shapes == 1).all():
+        return logpdf_xi0(x, means)
+    scales, shapes = _merged(means / shapes, shapes)
+    rates, largest = scales.max() / scales, scales.max()
+    log_integral = _log_inverse(x / largest, rates, _NO_RATES, shapes)
+    return shapes @ np.log(rates) + log_integral - np.log(largest)
+
+
+def _merged(scales: Array, shapes: Array) -> tuple[Array, Array]:
+    """Replace variables of nearly the same scale by one with their mean and variance.
+
+    At most 330 remain. The largest scales are merged within 2%, which changes their third
+    cumulant by under 1e-4 of itself.
+    """
+    ratios = scales / scales.max()
+    ratios, shapes = ratios[ratios > _NEGLIGIBLE], shapes[ratios > _NEGLIGIBLE]
+    group = np.unique(np.floor(60 * np.log1p(-np.log(ratios))), return_inverse=True)[1]
+    mean, variance = (np.bincount(group, shapes * ratios**power) for power in (1, 2))
+    return scales.max() * variance / mean, np.maximum(mean**2 / variance, 1.0)
+
+
 def cdf_xi(xi: ArrayLike, mode_means: ArrayLike) -> Array:
     """The probability below ξ, at any lag."""
     return np.exp(log_tails(xi, mode_means)[0])
@@ -91,33 +118,37 @@ def log_tails(xi: ArrayLike, mode_means: ArrayLike) -> tuple[Array, Array]:
     )
 
 
-def tilted_means(xi0: Array, mode_means: Array) -> Array:
-    """The means m_n with 1/m_n = 1/μ_n + t that add up to each ξ0, as rows.
+def tilted_means(xi0: Array, mode_means: Array, shapes: Array | None = None) -> Array:
+    """The means m_n with 1/m_n = 1/μ_n + t and Σ g_n m_n = ξ0, as a row for each ξ0.
 
     Given ξ0, modes with these means have the same distribution as modes with means μ_n.
     """
-    return _saddle(xi0, 1 / mode_means, _NO_RATES)[1]
+    return _saddle(xi0, 1 / mode_means, _NO_RATES, shapes)[1]
 
 
 def contour(
-    x: Array, right: Array, left: Array = _NO_RATES, *, refinement: int = 0
+    x: Array,
+    right: Array,
+    left: Array = _NO_RATES,
+    shapes: Array | None = None,
+    *,
+    refinement: int = 0,
 ) -> Contour:
     """The rule for (1 / 2πi) ∫ exp(-s x) / (Π(right - s) Π(left + s)) ds, for x >= 0.
 
     Each `refinement` halves the step and the bend. Modes of one sign need none.
     """
-    saddle, m = _saddle(x, right, left)
+    saddle, m = _saddle(x, right, left, shapes)
+    g = np.ones(m.shape[1]) if shapes is None else shapes
     largest = np.abs(m).max(axis=1, keepdims=True)
-    width = 0.7 / (largest * np.linalg.norm(m / largest, axis=1, keepdims=True))
+    width = 0.7 / (largest * np.sqrt((m / largest) ** 2 @ g)[:, None])
     step, bend = _STEP / 2**refinement, _BEND / 2**refinement
     offsets, terms = [], []
     # With sinh spacing even a power-law tail dies geometrically along the nodes.
     for start in range(48):
         v = start + np.arange(round(1 / step)) * step
         z = width * (bend * (np.cosh(v) - 1) + 1j * np.sinh(v))
-        exponent = -z * x[:, None]
-        for n in range(0, m.shape[1], 12):  # few logarithms, and no overflow
-            exponent -= np.log(np.prod(1 - m.T[n : n + 12, :, None] * z, axis=0))
+        exponent = -z * x[:, None] - _log_product(m, z, shapes)
         # A contour bent too far can make this overflow. The caller then refines it.
         exponent.real = np.minimum(exponent.real, 500.0)
         offsets.append(z)
@@ -125,8 +156,20 @@ def contour(
         if np.abs(terms[-1][:, -1]).max() < 1e-20:
             break
     terms[0][:, 0] /= 2  # the other half belongs to the mirror image below the real axis
-    log_scale = np.log(np.abs(m)).sum(axis=1) - saddle * x + np.log(width[:, 0] / np.pi)
+    log_scale = np.log(np.abs(m)) @ g - saddle * x + np.log(width[:, 0] / np.pi)
     return Contour(saddle, m, log_scale, np.hstack(offsets), np.hstack(terms))
+
+
+def _log_product(m: Array, z: NDArray[np.complex128], shapes: Array | None) -> np.ndarray:
+    """log Π_n (1 - m_n z)^g_n, up to multiples of 2πi, for each row of `m` and `z`."""
+    total = np.zeros_like(z)
+    for n in range(0, m.shape[1], 12):  # few logarithms, and no overflow
+        products = m.T[n : n + 12, :, None] * z
+        if shapes is None:
+            total += np.log(np.prod(1 - products, axis=0))
+        else:
+            total += np.einsum("n,n...->...", shapes[n : n + 12], log1p(-products))
+    return total
 
 
 def _rates(mode_means: ArrayLike) -> tuple[float, Array, Array]:
@@ -139,13 +182,16 @@ def _rates(mode_means: ArrayLike) -> tuple[float, Array, Array]:
     return scale, 1 / means[means > _NEGLIGIBLE], -1 / means[means < -_NEGLIGIBLE]
 
 
-def _saddle(x: Array, right: Array, left: Array) -> tuple[Array, Array]:
+def _saddle(
+    x: Array, right: Array, left: Array, shapes: Array | None
+) -> tuple[Array, Array]:
     """Find the s at which the tilted means add up to x >= 0. Return s and those means.
 
     The unknown is the gap between s and the nearest pole on its right, so that no digit
     is lost when s comes close to that pole.
     """
-    nearest, count = right.min(), len(right) + len(left)
+    g = np.ones(len(right) + len(left)) if shapes is None else shapes
+    nearest, count = right.min(), g.sum()
     distances = np.concatenate([right, -left]) - nearest
     per_span = 1 / (nearest + left.min()) if len(left) else 0.0
     low = -np.log(x + count * (count + 1) * per_span)
@@ -153,12 +199,12 @@ def _saddle(x: Array, right: Array, left: Array) -> tuple[Array, Array]:
     for _ in range(44):
         middle = (low + high) / 2
         m = 1 / (distances + np.exp(middle)[:, None])
-        too_near = m.sum(axis=1) > x
+        too_near = m @ g > x
         low, high = np.where(too_near, middle, low), np.where(too_near, high, middle)
     return nearest - np.exp(middle), m
 
 
-def _log_inverse(x: Array, right: Array, left: Array) -> Array:
+def _log_inverse(x: Array, right: Array, left: Array, shapes: Array | None = None) -> Array:
     """The log of `contour`'s integral, for x of any shape and sign."""
     flat = x.reshape(-1)
     result = np.full(flat.shape, -np.inf)
@@ -167,15 +213,17 @@ def _log_inverse(x: Array, right: Array, left: Array) -> Array:
         index = np.flatnonzero(chosen & (len(near) > 0))  # no pole, no density
         for start in range(0, len(index), 128):
             block = index[start : start + 128]
-            result[block] = _converged_log_integral(np.abs(flat[block]), near, far)
+            result[block] = _converged_log_integral(np.abs(flat[block]), near, far, shapes)
     return result.reshape(x.shape)
 
 
-def _converged_log_integral(x: Array, right: Array, left: Array) -> Array:
+def _converged_log_integral(
+    x: Array, right: Array, left: Array, shapes: Array | None
+) -> Array:
     result = np.empty_like(x)
     pending = np.arange(len(x))
     for refinement in range(9):
-        rule = contour(x[pending], right, left, refinement=refinement)
+        rule = contour(x[pending], right, left, shapes, refinement=refinement)
         fine = rule.terms.imag.sum(axis=1)
         coarse = 2 * rule.terms.imag[:, ::2].sum(axis=1)
         done = np.abs(fine - coarse) < _TOLERANCE * fine

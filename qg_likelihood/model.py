@@ -20,7 +20,7 @@ class XiModel:
     field
         Usually ``likelihood.field`` or ``bundle.field``.
     spectrum
-        ``gaussian``, ``power_law``, ``exponential`` or ``module:function``.
+        ``gaussian``, ``power_law``, ``exponential``, ``lya_pd13`` or ``module:function``.
 
     Each method takes the spectrum's parameters as keywords. Arrays of parameters
     broadcast against each other, and give a batch.
@@ -30,16 +30,15 @@ class XiModel:
         self.field = field
         self._name = spectrum
         self._spectrum = find_spectrum(spectrum)
-        self._power = self._spectrum.at(field.wavenumbers, field.length)
+        self._power = self._spectrum.on(field)
+        self._parameters = self._spectrum.parameters(field)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.field, self._name)
 
     def mode_powers(self, /, **params: ArrayLike) -> Array:
         """P(k) at ``field.wavenumbers``."""
-        options.check_keys(
-            params, "spectrum parameter", self._spectrum.required, self._spectrum.optional
-        )
+        options.check_keys(params, "spectrum parameter", *self._parameters)
         arrays = [as_finite(value, name) for name, value in params.items()]
         try:
             columns = np.broadcast_arrays(*arrays)

@@ -1,26 +1,40 @@
 """Checks on options read from YAML, with messages that say what to write instead."""
 
+import dataclasses
 import difflib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import yaml
 
+from qg_likelihood import limits
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import read_text
+from qg_likelihood.files import decode, read_bytes
+
+Options = TypeVar("Options")
 
 
 def read_yaml(path: Path) -> Any:
     """Parse a YAML file."""
+    text = decode(read_bytes(path, limits.YAML_BYTES), path)
     try:
-        return yaml.safe_load(read_text(path))
+        return yaml.safe_load(text)
+    except (ValueError, RecursionError) as error:  # as from a date that does not exist
+        raise InputError(f"{path}: not valid YAML ({error}).") from None
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else path
         problem = getattr(error, "problem", None) or "unreadable characters"
         raise InputError(f"{place}: not valid YAML ({problem}).") from None
+
+
+def format_yaml(content: Mapping[str, Any], comment: str | None = None) -> bytes:
+    """A YAML file, with the keys in their order and the innermost blocks on one line."""
+    text = yaml.safe_dump(dict(content), sort_keys=False, default_flow_style=None, width=88)
+    return (text if comment is None else f"# {comment}\n{text}").encode()
 
 
 def choice(value: Any, known: Collection[str], name: str) -> str:
@@ -37,6 +51,20 @@ def mapping(value: Any, name: str, example: str) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a block such as {example}, not {value!r}.")
     return dict(value)
+
+
+def sequence(value: Any, name: str, example: str) -> Sequence[Any]:
+    """Return `value` as a list, if it is one."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        raise InputError(f"{name} must be a list such as {example}, not {value!r}.")
+    return list(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return `value` if it is true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
 
 
 def check_keys(
@@ -57,10 +85,24 @@ def real(value: Any, name: str) -> float:
     """Return `value` as a finite float. PyYAML reads ``4e5`` as text, so text is fine."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
+def positive(value: Any, name: str) -> float:
+    """Return `value` as a float above zero."""
+    if (number := real(value, name)) <= 0:
+        raise InputError(f"{name} must be positive, not {number}.")
+    return number
+
+
+def not_negative(value: Any, name: str) -> float:
+    """Return `value` as a float from zero up."""
+    if (number := real(value, name)) < 0:
+        raise InputError(f"{name} cannot be negative, but it is {number}.")
     return number
 
 
@@ -70,3 +112,31 @@ def whole(value: Any, name: str, minimum: int) -> int:
     if not number.is_integer() or number < minimum:
         raise InputError(f"{name} must be a whole number from {minimum} up, not {value!r}.")
     return value if isinstance(value, int) else int(number)
+
+
+def build(
+    kind: type[Options], given: Mapping[str, Any], name: str, **fixed: Any
+) -> Options:
+    """Make a dataclass from a block whose keys are its attributes, other than `fixed`."""
+    known = {k: v for k, v in _defaults(kind).items() if k not in fixed}
+    required = [key for key, default in known.items() if default is dataclasses.MISSING]
+    check_keys(given, name, required, [key for key in known if key not in required])
+    return kind(**given, **fixed)
+
+
+def changed(instance: Any) -> dict[str, Any]:
+    """The inverse of `build`, in plain types and without what is at its default."""
+    return {
+        key: list(value) if isinstance(value, tuple) else value
+        for key, default in _defaults(instance).items()
+        if (value := getattr(instance, key)) != default
+    }
+
+
+def settle(instance: Any, **checked: Any) -> None:
+    """Replace attributes of a frozen dataclass, from within its ``__post_init__``."""
+    vars(instance).update(checked)
+
+
+def _defaults(dataclass: Any) -> dict[str, Any]:
+    return {field.name: field.default for field in dataclasses.fields(dataclass)}

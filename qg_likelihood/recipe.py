@@ -1,4 +1,4 @@
-"""A calibration input, checked."""
+"""How a bundle was made: a calibration input, checked, or a user's mocks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,18 +7,18 @@ from typing import Any, Self
 from qg_likelihood import options
 from qg_likelihood.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import PeriodicField, field_from_options
+from qg_likelihood.fields import Field, field_from_options
 from qg_likelihood.model import XiModel
 from qg_likelihood.sampling import SAMPLINGS
 
-_DEFAULTS = {"realisations": 400_000, "seed": 0, "sampling": "sobol"}
+_DEFAULTS = {"realisations": None, "seed": 0, "sampling": "sobol"}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Everything that determines a bundle."""
+    """Everything that determines a simulated bundle."""
 
-    field: PeriodicField
+    field: Field
     spectrum: str
     fiducial: Mapping[str, float]
     realisations: int
@@ -33,11 +33,17 @@ class Recipe:
         fiducial = options.mapping(
             given["spectrum"], "spectrum", "{model: gaussian, A: 1.0, k0: 1.0}"
         )
-        n_lags = options.whole(given["n_lags"], "n_lags", 2)
+        field = field_from_options(
+            given["field"], options.whole(given["n_lags"], "n_lags", 2)
+        )
+        if given["realisations"] is None:
+            given["realisations"] = field.default_realisations
         return cls(
-            field=field_from_options(given["field"], n_lags),
+            field=field,
             spectrum=fiducial.pop("model", "gaussian"),
-            fiducial={k: options.real(v, f"spectrum: {k}") for k, v in fiducial.items()},
+            fiducial={
+                str(k): options.real(v, f"spectrum: {k}") for k, v in fiducial.items()
+            },
             realisations=options.whole(given["realisations"], "realisations", 1),
             seed=options.whole(given["seed"], "seed", 0),
             sampling=options.choice(given["sampling"], SAMPLINGS, "sampling"),
@@ -64,3 +70,35 @@ class Recipe:
                 f"for {params}. Check the parameters and the units of length."
             )
         return powers
+
+
+@dataclass(frozen=True)
+class MockRecipe:
+    """Where the mocks behind a bundle came from, and how many there were."""
+
+    field: Field
+    mocks: str
+    realisations: int
+
+    @property
+    def fiducial(self) -> Mapping[str, float]:
+        """The parameters of the mocks are not known."""
+        return {}
+
+    @classmethod
+    def from_options(cls, block: Mapping[str, Any]) -> Self:
+        """The inverse of `to_options`."""
+        return cls(
+            field_from_options(block["field"], block["n_lags"]),
+            str(block["mocks"]),
+            options.whole(block["realisations"], "realisations", 1),
+        )
+
+    def to_options(self) -> dict[str, Any]:
+        """The record in a bundle's ``input``."""
+        return {
+            "field": self.field.to_options(),
+            "mocks": self.mocks,
+            "n_lags": self.field.n_lags,
+            "realisations": self.realisations,
+        }

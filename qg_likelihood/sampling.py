@@ -1,14 +1,16 @@
-"""Unit exponential variables for the power-spectrum simulation (section 2.3)."""
+"""Exponential and gamma variables for the power-spectrum simulation (section 2.3)."""
 
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.errors import InputError
 
 SAMPLINGS = ("sobol", "random")
+_SOBOL_GAMMAS = 64
 
 
 def cell_centres(sobol_points: Array) -> Array:
@@ -42,3 +44,22 @@ def exponential_blocks(
             warnings.filterwarnings("ignore", "The balance properties")
             uniform = engine.random(size)
         yield -np.log(cell_centres(uniform))
+
+
+def gamma_blocks(
+    count: int, shapes: Array, rng: np.random.Generator, *, sampling: str, block: int
+) -> Iterator[Array]:
+    """Like `exponential_blocks`, for gamma variables of unit scale and these shapes.
+
+    Inverting a gamma distribution is slow, so only the first few use Sobol' points.
+    """
+    if (shapes == 1).all():
+        yield from exponential_blocks(
+            count, len(shapes), rng, sampling=sampling, block=block
+        )
+        return
+    head, tail = np.split(shapes, [_SOBOL_GAMMAS])
+    (tail_rng,) = rng.spawn(1)
+    for first in exponential_blocks(count, len(head), rng, sampling=sampling, block=block):
+        rest = tail_rng.standard_gamma(tail, (len(first), len(tail)))
+        yield np.hstack([gammainccinv(head, np.exp(-first)), rest])

@@ -13,6 +13,7 @@ import numpy as np
 from qg_likelihood import options
 from qg_likelihood.arrays import Array, as_floats
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
 
 
 class Spectrum(ABC):
@@ -22,11 +23,19 @@ class Spectrum(ABC):
     optional: tuple[str, ...] = ()
 
     @abstractmethod
-    def at(self, k: Array, length: float) -> Callable[..., Array]:
-        """Return θ -> P(k; θ) for a field of this length, taking θ as keywords.
+    def on(self, field: Field) -> Callable[..., Array]:
+        """Return θ -> P at ``field.wavenumbers``, taking θ as keywords.
 
         Whatever depends on k alone is computed here, once, and not at each step.
         """
+
+    def parameters(self, field: Field) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The required and the optional parameters. A field with redshifts supplies z."""
+        given = () if field.redshifts is None else ("z",)
+        return (
+            tuple(name for name in self.required if name not in given),
+            tuple(name for name in self.optional if name not in given),
+        )
 
 
 class GaussianSpectrum(Spectrum):
@@ -34,8 +43,8 @@ class GaussianSpectrum(Spectrum):
 
     required = ("A", "k0")
 
-    def at(self, k: Array, length: float) -> Callable[..., Array]:
-        minus_k2, norm = -(k**2), 100 / length
+    def on(self, field: Field) -> Callable[..., Array]:
+        minus_k2, norm = -(field.wavenumbers**2), 100 / field.extent
         return lambda A, k0: np.exp(minus_k2 / k0**2) * (A * norm / k0)
 
 
@@ -44,18 +53,53 @@ class PowerLawSpectrum(Spectrum):
 
     required = ("A", "n")
 
-    def at(self, k: Array, length: float) -> Callable[..., Array]:
+    def on(self, field: Field) -> Callable[..., Array]:
+        k = field.wavenumbers
         return lambda A, n: A * k**n
 
 
 class ExponentialSpectrum(Spectrum):
-    """P(k) = 2 A r0 / (1 + k² r0²), the transform of ξ(r) = A exp(-r / r0)."""
+    """P(k) = 2 A r0 / (1 + k² r0²), the transform in a line of ξ(r) = A exp(-r / r0)."""
 
     required = ("A", "r0")
 
-    def at(self, k: Array, length: float) -> Callable[..., Array]:
-        k2 = k**2
+    def on(self, field: Field) -> Callable[..., Array]:
+        k2 = field.wavenumbers**2
         return lambda A, r0: 2 * A * r0 / (1 + k2 * r0**2)
+
+
+class LyaSpectrum(Spectrum):
+    """The Lyα forest's flux power (Palanque-Delabrouille et al. 2013, A&A 559, A85).
+
+        k P / π = A_F (k / k_p)^(3 + n_z + α_F ln(k / k_p)) ((1 + z) / 4)^B_F,
+        n_z = n_F + β_F ln((1 + z) / 4),
+
+    with k in s/km. As in the package cup1d, P is held flat below its maximum in k.
+    """
+
+    required = ()
+    optional = ("A_F", "n_F", "alpha_F", "B_F", "beta_F", "z")
+    _K_PIVOT = 0.009
+
+    def on(self, field: Field) -> Callable[..., Array]:
+        log_k = np.log(field.wavenumbers / self._K_PIVOT)
+        own_log_z = None if field.redshifts is None else np.log((1 + field.redshifts) / 4)
+
+        def power(
+            A_F: float = 0.064,
+            n_F: float = -2.55,
+            alpha_F: float = -0.1,
+            B_F: float = 3.55,
+            beta_F: float = -0.28,
+            z: float = 3.0,
+        ) -> Array:
+            log_z = np.log((1 + z) / 4) if own_log_z is None else own_log_z
+            slope = 2 + n_F + beta_F * log_z
+            u = np.maximum(log_k, slope / (-2 * alpha_F)) if alpha_F < 0 else log_k
+            shape = np.exp((slope + alpha_F * u) * u + B_F * log_z)
+            return shape * (A_F * np.pi / self._K_PIVOT)
+
+        return power
 
 
 class UserSpectrum(Spectrum):
@@ -75,10 +119,13 @@ class UserSpectrum(Spectrum):
         self.required = tuple(a.name for a in arguments[1:] if a.default is a.empty)
         self.optional = tuple(a.name for a in arguments[1:] if a.default is not a.empty)
 
-    def at(self, k: Array, length: float) -> Callable[..., Array]:
+    def on(self, field: Field) -> Callable[..., Array]:
+        k, z = field.wavenumbers, field.redshifts
+        given = {"z": z} if z is not None and "z" in self.required + self.optional else {}
+
         def power(**params: float) -> Array:
             try:
-                result = self.function(k.copy(), **params)
+                result = self.function(k.copy(), **params, **given)
             except Exception as error:
                 at = ", ".join(f"{name}={value}" for name, value in params.items())
                 raise InputError(
@@ -100,6 +147,7 @@ SPECTRA: dict[str, Spectrum] = {
     "gaussian": GaussianSpectrum(),
     "power_law": PowerLawSpectrum(),
     "exponential": ExponentialSpectrum(),
+    "lya_pd13": LyaSpectrum(),
 }
 
 

@@ -115,6 +115,13 @@ def masked_y(xi: Array) -> tuple[Array, np.ndarray]:
     return y.reshape(xi[..., 1:].shape), inside.reshape(xi.shape[:-1])
 
 
+def first_bad_lags(xi: Array) -> np.ndarray:
+    """For each row that is outside its bounds, the lag at which it leaves them."""
+    outside = xi[~masked_y(xi)[1]]
+    good = np.vstack([outside[:, 0] > 0, np.abs(x_of_columns(outside.T.copy())) < 1])
+    return np.argmin(good, axis=0)
+
+
 def bounds_error(xi: Array, name: str) -> BoundsError:
     """Describe where one vector, known to be outside its bounds, first leaves them."""
     lag, lower, upper = 0, 0.0, np.inf

@@ -6,6 +6,17 @@ from numpy.typing import NDArray
 from qg_likelihood.arrays import Array
 
 
+def square_root(root: Array) -> Array:
+    """A square, upper triangular R with Rᵀ R = rootᵀ root."""
+    r = np.asarray(np.linalg.qr(root, mode="r"))
+    return np.pad(r, [(0, r.shape[1] - len(r)), (0, 0)])
+
+
+def sample_root(samples: Array) -> Array:
+    """`square_root` for the unbiased covariance of a sample's rows."""
+    return square_root(samples - samples.mean(axis=0)) / np.sqrt(len(samples) - 1)
+
+
 def whitener(root: Array) -> tuple[NDArray[np.intp], Array]:
     """For C = rootᵀ root, find the columns that earlier ones do not determine.
 
@@ -15,7 +26,7 @@ def whitener(root: Array) -> tuple[NDArray[np.intp], Array]:
     """
     sigma = np.linalg.norm(root, axis=0)
     sigma[sigma == 0] = 1.0
-    root = np.asarray(np.linalg.qr(root / sigma, mode="r"))
+    root = square_root(root / sigma)
     kept: list[int] = []
     rows, basis = np.empty((0, root.shape[1])), np.empty((0, len(root)))
     for column, row in enumerate(np.eye(root.shape[1])):

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.linalg.blas import ddot, dgemv
 
+from qg_likelihood import sinh_arcsinh
 from qg_likelihood.arrays import Array
-from qg_likelihood.bundle import Bundle
+from qg_likelihood.bundle import FIT_DEGREE, Bundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.interpolation import EvenSpline, Table
-from qg_likelihood.mode_sums import logpdf_xi0
+from qg_likelihood.mode_sums import logpdf_gamma_sum
+from qg_likelihood.noisy_covariance import Kernel, kernel
 
 Y_COVARIANCES = ("conditional", "constant")
 _REMEDY = "Use fewer lags, or more realisations."
@@ -34,6 +38,8 @@ class YDensity:
         Evenly spaced values of t.
     y_mean, y_cov
         One for each bin. A single `y_cov` serves them all.
+    scatter
+        The distribution of the whitened y, if it is not a unit normal.
     """
 
     def __init__(
@@ -43,9 +49,11 @@ class YDensity:
         bins: Array,
         y_mean: Array,
         y_cov: Array,
+        scatter: Kernel | None = None,
     ) -> None:
         self.log_p, self.width = log_p, width
         self.n_y = n = y_mean.shape[1]
+        self._scatter = scatter or kernel(n)
         try:
             w = np.tril(np.linalg.inv(np.linalg.cholesky(y_cov)))
         except np.linalg.LinAlgError:
@@ -65,22 +73,30 @@ class YDensity:
         self._peak = Table(self._exact_peak, width, reach=12.0, size=640)
 
     @classmethod
-    def of_bundle(cls, bundle: Bundle, n_lags: int, y_covariance: str) -> Self:
+    def of_bundle(
+        cls, bundle: Bundle, n_lags: int, y_covariance: str, correction: str = "none"
+    ) -> Self:
         """The density at a bundle's fiducial, over its first `n_lags` lags."""
         n, mean = n_lags - 1, bundle.xi_mean[0]
-        cov = bundle.y_cov_full if y_covariance == "constant" else bundle.y_cov
+        cov, dof = bundle.y_cov, bundle.sample_size - FIT_DEGREE - 1
+        if y_covariance == "constant":
+            cov, dof = bundle.y_cov_full, bundle.sample_size - 1
+        modes = bundle.field.modes
         return cls(
-            log_p_of_modes(bundle.mode_means),
-            float(np.linalg.norm(bundle.mode_means / mean)),
+            log_p_of_modes(bundle.mode_means, modes.shapes)
+            if modes
+            else _log_p_of_fit(bundle.xi0_fit, mean),
+            abs(float(bundle.xi_cov_root[0, 0] / mean)),
             np.log(bundle.xi0_bins / mean),
             bundle.y_mean[:, :n],
             cov[..., :n, :n],
+            kernel(n, dof, correction),
         )
 
     def _exact_peak(self, t: Array) -> Array:
         """The log-density where y = ȳ."""
         log_det = np.log(self._diagonal(t)).sum(axis=1)
-        return self.log_p(t) + log_det - self.n_y / 2 * math.log(2 * math.pi)
+        return self.log_p(t) + log_det + self._scatter.log_peak
 
     def around(self, origin: Array) -> Callable[[float, Array], float]:
         """Return the log-density of one point, as a function of t and origin - y.
@@ -88,7 +104,7 @@ class YDensity:
         This is a chain's inner loop. It calls BLAS directly, because at this size the
         cost of a step is the number of calls, and not their arithmetic.
         """
-        locate, peak = self._whitener.locate, self._peak.at
+        locate, peak, fall = self._whitener.locate, self._peak.at, self._scatter.fall
         pieces = [(w.T, w @ origin - mean) for w, mean in self._intervals]
 
         def log_density(t: float, shift: Array) -> float:
@@ -98,7 +114,7 @@ class YDensity:
             w_transposed, at_origin = pieces[index]
             parts = dgemv(-1.0, w_transposed, shift, 1.0, at_origin, trans=1)
             z = np.array(weights).dot(parts.reshape(4, -1))
-            return peak(t) - 0.5 * ddot(z, z)
+            return peak(t) - fall(ddot(z, z))
 
         return log_density
 
@@ -112,7 +128,25 @@ class YDensity:
             parts = (y[rows] @ w.T - mean).reshape(len(rows), 4, y.shape[1])
             z = (weights[rows, None, :] @ parts)[:, 0]
             chi2[rows] = np.einsum("ij,ij->i", z, z)
-        return self._peak(t) - 0.5 * chi2
+        return self._peak(t) - self._scatter.fall(chi2)
+
+    @cached_property
+    def t_table(self) -> tuple[Array, Array, Array]:
+        """t, its density and its CDF, wherever the density counts."""
+        scan = self.width * np.sinh(np.linspace(-4.5, 4.5, 91))
+        log_density = self.log_p(scan) + scan
+        low, high = np.flatnonzero(log_density > log_density.max() - 20)[[0, -1]]
+        t = np.linspace(scan[max(low - 1, 0)], scan[min(high + 1, len(scan) - 1)], 2048)
+        density = np.exp(self.log_p(t) + t - log_density.max())
+        cdf = cumulative_trapezoid(density, t, initial=0)
+        return t, density / cdf[-1], cdf / cdf[-1]
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """`count` values of t, and a row of y for each."""
+        grid, _, cdf = self.t_table
+        t = np.interp(rng.random(count), cdf, grid)
+        z = self._scatter.stretch(rng.standard_normal((count, self.n_y)), rng)
+        return t, self.from_normal(t, z)[0]
 
     def from_normal(self, t: Array, z: Array) -> tuple[Array, Array]:
         """Turn rows of unit normals into the first few y, one lag after another.
@@ -128,8 +162,13 @@ class YDensity:
         return y, 1 / self._diagonal(t, np.s_[:, :n])
 
 
-def log_p_of_modes(mode_means: Array) -> Callable[[Array], Array]:
-    """log p(ξ0) as a function of t, for a sum of exponentials with these means."""
+def log_p_of_modes(mode_means: Array, shapes: Array) -> Callable[[Array], Array]:
+    """log p(ξ0) as a function of t, for a sum of gamma variables."""
     mean = mode_means.sum()
     shares, log_mean = mode_means / mean, math.log(mean)
-    return lambda t: logpdf_xi0(np.exp(t.clip(-500, 500)), shares) - log_mean
+    return lambda t: logpdf_gamma_sum(np.exp(t.clip(-500, 500)), shares, shapes) - log_mean
+
+
+def _log_p_of_fit(coefficients: Array, mean: float) -> Callable[[Array], Array]:
+    """The same, for a distribution of t that was fitted to a sample."""
+    return lambda t: sinh_arcsinh.logpdf(t, coefficients) - t - math.log(mean)

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qg_likelihood as qg
-from qg_likelihood import calibration, methods, threads
-from qg_likelihood.tilting import TiltedModes
+from qg_likelihood import methods, threads
+from qg_likelihood.calibration import tilted
+from qg_likelihood.calibration.tilting import TiltedModes
 
 from reference import recipe
 
@@ -56,7 +57,9 @@ def test_moments_agree_with_a_plain_simulation(toy):
 def test_tilted_draws_have_the_exact_conditional_means(rng, slope):
     means = np.arange(1.0, 41.0) ** slope
     xi0 = means.sum() * np.array([0.1, 1.0, 8.0])
-    modes, weights = TiltedModes(xi0, means).draw(rng.exponential(size=(40, 50_000)))
+    modes, weights = TiltedModes(xi0, means, np.ones(40)).draw(
+        rng.exponential(size=(40, 50_000))
+    )
     size = weights.sum(axis=1) ** 2 / np.sum(weights**2, axis=1)
     assert size.min() > 0.6 * 50_000
     for n in 0, 1, 39:
@@ -103,7 +106,7 @@ def test_a_steep_spectrum_is_refused_with_the_most_lags_that_work(
     monkeypatch, k0, check_first
 ):
     if not check_first:  # the realisations themselves must then give it away
-        monkeypatch.setattr(calibration, "_SMALLEST_EIGENVALUE", -np.inf)
+        monkeypatch.setattr(tilted, "_SMALLEST_EIGENVALUE", -np.inf)
     with pytest.raises(qg.InputError, match="too steep") as caught:
         qg.calibrate(recipe(n_lags=32, A=1, k0=k0))
     largest = int(re.search(r"that works is (\d+)", str(caught.value))[1])
@@ -135,7 +138,7 @@ def test_few_realisations_get_a_warning(caplog):
         ({"field": "periodic"}, "field must be a block"),
         ({"field": {"n_grid": 64}}, "'length' is missing"),
         ({"field": {"n_grid": 64, "length": -1}}, "length must be positive"),
-        ({"field": {"n_grid": 64, "length": 1, "dims": 2}}, "only dims: 1"),
+        ({"field": {"n_grid": 64, "length": 1, "dims": 4}}, "dims must be 1, 2 or 3"),
         ({"field": {"kind": "sphere"}}, "unknown field kind"),
         ({"spectrum": {"A": 0, "k0": 1}}, "zero at every wavenumber"),
         ({"spectrum": {"A": "big", "k0": 1}}, "A must be a finite number"),

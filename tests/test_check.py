@@ -9,9 +9,9 @@ from scipy import stats
 
 import qg_likelihood as qg
 from qg_likelihood.cli import main
-from qg_likelihood.diagnostics.coverage import Trials
 from qg_likelihood.diagnostics.fit import best_fit, check_fit
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.trials import Trials
 
 from reference import cobaya_input, flat
 
@@ -50,7 +50,7 @@ def test_a_good_fit(check, model, measured, capsys):
 
 
 def test_a_line_that_the_model_lacks_is_noticed(check, toy, measured, capsys):
-    report = check(measured + 0.5 * toy.field.cosines[22])
+    report = check(measured + 0.5 * toy.field.modes.cosines[22])
     assert report["p_value"] < 0.001
     assert "does NOT describe" in capsys.readouterr().out
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qg_likelihood as qg
-from qg_likelihood.forms import FORMS
+from qg_likelihood.forms import FORMS, Settings
 from qg_likelihood.methods import GridPosterior
 
 from reference import recipe
@@ -65,11 +65,11 @@ def test_the_formula_at_a_bin(toy, model, measured, y_covariance, index):
     [
         ("quasi_gaussian", "conditional", 1e-6),
         ("quasi_gaussian", "constant", 1e-6),
-        ("saddlepoint", "", 0.01),
+        ("saddlepoint", "conditional", 0.01),
     ],
 )
 def test_two_lags_integrate_to_one(toy, model, form, y_covariance, tolerance):
-    built = FORMS[form](toy, 2, y_covariance)
+    built = FORMS[form](toy, 2, Settings(y_covariance=y_covariance))
     powers = model.mode_powers(A=[2.0], k0=0.75)
     loglike, total = built.given_theories(built.from_powers(powers)), 0.0
     nodes, weights = np.polynomial.legendre.leggauss(48)

@@ -18,15 +18,15 @@ def test_full_rank_is_the_exact_density(toy, model, rng, powers, n_lags, k0):
     data = toy.field.expected_xi(drawn)
     like = qg.XiLikelihood(toy, form="saddlepoint", data=data, n_lags=n_lags)
     exact = -np.sum(drawn / powers + np.log(powers), axis=1)
-    exact -= np.linalg.slogdet(toy.field.xi_per_power[:, :31])[1]
+    exact -= np.linalg.slogdet(toy.field.modes.xi_per_power[:, :31])[1]
     assert_allclose(like(mode_powers=powers), exact, rtol=0, atol=1e-3)
 
 
 def test_thirty_lags_are_near_the_exact_density(toy, model, measured):
     """One free direction is left, so the exact density is an integral along it."""
-    means = toy.field.mode_means(model.mode_powers(A=[1.0, 1.4, 2.5], k0=[1.3, 0.85, 0.7]))
-    cosines = toy.field.cosines[:, :30]
-    modes = np.linalg.solve(toy.field.cosines[:, :31].T, measured[:31])
+    means = toy.field.modes.means(model.mode_powers(A=[1.0, 1.4, 2.5], k0=[1.3, 0.85, 0.7]))
+    cosines = toy.field.modes.cosines[:, :30]
+    modes = np.linalg.solve(toy.field.modes.cosines[:, :31].T, measured[:31])
     u, singular, _ = np.linalg.svd(cosines)
     free = u[:, -1]
     limits = -modes / free
@@ -39,12 +39,12 @@ def test_thirty_lags_are_near_the_exact_density(toy, model, measured):
 
 def test_one_lag_is_near_the_exact_density(toy, powers):
     like = qg.XiLikelihood(toy, form="saddlepoint", data=[0.3])
-    exact = [qg.logpdf_xi0(0.3, toy.field.mode_means(row)) for row in powers]
+    exact = [qg.logpdf_xi0(0.3, toy.field.modes.means(row)) for row in powers]
     assert_allclose(like(mode_powers=powers), exact, rtol=0, atol=0.05)
 
 
 def test_it_is_the_textbook_formula_up_to_a_constant(toy, model, measured):
-    a, xi = toy.field.cosines[:, :6], measured[:6]
+    a, xi = toy.field.modes.cosines[:, :6], measured[:6]
 
     def textbook(mu):
         def objective(s):
@@ -69,7 +69,7 @@ def test_it_is_the_textbook_formula_up_to_a_constant(toy, model, measured):
 
     powers = model.mode_powers(A=[0.7, 1.4, 2.5], k0=[1.3, 0.85, 0.7])
     ours = qg.XiLikelihood(toy, form="saddlepoint", data=xi)(mode_powers=powers)
-    assert np.ptp(ours - [textbook(mu) for mu in toy.field.mode_means(powers)]) < 1e-6
+    assert np.ptp(ours - [textbook(mu) for mu in toy.field.modes.means(powers)]) < 1e-6
 
 
 def test_the_order_of_calls_does_not_matter(toy, measured, powers):

@@ -1,28 +1,50 @@
 """The commands ``calibrate``, ``info`` and ``mock``."""
 
 import secrets
-import textwrap
 from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
-import yaml
 
 from qg_likelihood import calibration
-from qg_likelihood.bundle import FORMAT_VERSION, Bundle, find_bundle
-from qg_likelihood.files import prepare_output
-from qg_likelihood.measurement import write_measurement
+from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle, find_bundle
+from qg_likelihood.calibration.mocks import calibrate_mocks
+from qg_likelihood.cli.describe import describe
+from qg_likelihood.cli.output import showing_notes
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import atomic_write, prepare_output
+from qg_likelihood.forms import Settings
+from qg_likelihood.forms.quasi_gaussian import QuasiGaussian
+from qg_likelihood.measurement import format_measurement
+from qg_likelihood.parallel import Team
+from qg_likelihood.recipe import Recipe
 from qg_likelihood.transform import bounds_error, masked_y
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
 
 
 def calibrate(args: Namespace) -> None:
-    """Simulate a field, and write its bundle."""
-    prepare_output(args.output, overwrite=args.force)
-    bundle = calibration.calibrate(args.input, progress=True)
-    bundle.save(args.output, overwrite=args.force)
-    print(f"Wrote {args.output}\n{describe(bundle)}")
+    """Simulate a field or read a user's mocks, and write the bundle."""
+    if (args.input is None) == (args.mocks is None):
+        raise InputError("give either INPUT.yaml or --mocks FILE.")
+    if args.input and (args.spacing or args.n_lags):
+        raise InputError(
+            f"--spacing and --n-lags go with --mocks; edit {args.input} instead."
+        )
+    leads = Team(args.comm).leads
+    if leads:
+        prepare_output(args.output, overwrite=args.force)
+    if args.input:
+        bundle = calibration.calibrate(args.input, progress=True, comm=args.comm)
+    elif leads:
+        with showing_notes():
+            bundle = calibrate_mocks(
+                args.mocks, spacing=args.spacing or 1.0, n_lags=args.n_lags
+            )
+    if leads:
+        bundle.save(args.output, overwrite=args.force)
+        print(f"Wrote {args.output}\n{describe(bundle)}")
 
 
 def info(args: Namespace) -> None:
@@ -32,20 +54,14 @@ def info(args: Namespace) -> None:
 
 def mock(args: Namespace) -> None:
     """Write one simulated measurement. Only an earlier mock is replaced unasked."""
-    bundle, changes = Bundle.load(args.bundle), dict(args.params)
+    bundle = Bundle.load(args.bundle)
     seed = secrets.randbits(32) if args.seed is None else args.seed
-    powers = bundle.recipe.mode_powers(**changes) if changes else bundle.mode_powers
-    xi = bundle.field.simulate(powers, np.random.default_rng(seed))
-    params = " ".join(f"{k}={v}" for k, v in {**bundle.recipe.fiducial, **changes}.items())
-    origin = f"spectrum {bundle.recipe.spectrum}, {params}, seed {seed}"
-    earlier = _earlier_mock(args.output)
-    write_measurement(
-        args.output,
-        bundle.field,
-        xi,
-        [_MOCK_MARK, origin],
-        overwrite=args.force or bool(earlier),
-    )
+    xi, origin = _draw(bundle, dict(args.params), np.random.default_rng(seed))
+    origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
+    with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
+        file.write(
+            format_measurement(args.output, bundle.field.step, xi, [_MOCK_MARK, origin])
+        )
     print(f"Wrote {args.output}: {origin}")
     if earlier:
         print(f"It replaces the mock with {earlier}")
@@ -54,30 +70,28 @@ def mock(args: Namespace) -> None:
         print(f"WARNING: this spectrum is too steep for float64; set n_lags below {lags}.")
 
 
+def _draw(
+    bundle: Bundle, changes: dict[str, float], rng: np.random.Generator
+) -> tuple[Array, str]:
+    """One ξ, and words for where it came from."""
+    recipe = bundle.recipe
+    if isinstance(recipe, Recipe):
+        powers = recipe.mode_powers(**changes) if changes else bundle.mode_powers
+        params = " ".join(f"{k}={v}" for k, v in {**recipe.fiducial, **changes}.items())
+        return bundle.field.simulate(powers, rng), f"spectrum {recipe.spectrum}, {params}"
+    if changes:
+        raise InputError("a bundle from mocks has no parameters; leave --params out.")
+    form = QuasiGaussian(bundle, bundle.field.n_lags, Settings())
+    xi = form.draw(bundle.xi_mean, 1, rng)[0]
+    return xi, f"the quasi-Gaussian fitted to {recipe.mocks}"
+
+
 def _earlier_mock(path: Path) -> str | None:
     """How to remake the mock at `path`, if that is what is there."""
-    lines = path.read_bytes().splitlines() if path.is_file() else []
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        lines = file.read(4096).splitlines()
     if len(lines) > 1 and lines[0] == f"# {_MOCK_MARK}".encode():
         return lines[1].decode(errors="replace").removeprefix("# ")
     return None
-
-
-def describe(bundle: Bundle) -> str:
-    """A summary for people, with the Monte Carlo error."""
-    mean, bins = bundle.xi_mean[0], bundle.xi0_bins
-    sigma = np.sqrt(np.diagonal(bundle.y_cov, 0, 1, 2))
-    recipe = yaml.safe_dump(
-        bundle.recipe.to_options(), sort_keys=False, default_flow_style=None
-    )
-    return f"""\
-  made with    {bundle.made_with}, format {FORMAT_VERSION}, content {bundle.content_hash}
-  lags         {bundle.field.n_lags}, at separations 0 to {bundle.field.separations[-1]:g}
-  xi0          {mean:.6g} +/- {np.sqrt(bundle.xi_cov[0, 0]):.3g}, \
-from {len(bundle.mode_means)} modes
-  xi0 bins     {len(bins)}, from {bins[0] / mean:.2g} to {bins[-1] / mean:.2g} times the \
-mean, each with at least {bundle.effective_size.min():.0f} effective realisations
-  Monte Carlo error, at the worst lag and bin, relative to the scatter of y:
-    mean of y     {(bundle.y_mean_error / sigma).max():.2%}
-    scatter of y  {(bundle.y_std_error / sigma).max():.2%}
-  calibration input:
-{textwrap.indent(recipe.rstrip(), "    ")}"""

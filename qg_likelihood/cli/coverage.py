@@ -4,8 +4,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from cobaya.mpi import set_mpi_disabled
+
 from qg_likelihood import options
-from qg_likelihood.cli.tables import format_table, write_json
+from qg_likelihood.cli.output import format_table, write_json
 from qg_likelihood.diagnostics.coverage import (
     COARSE_POINTS,
     EXACT,
@@ -15,13 +17,16 @@ from qg_likelihood.diagnostics.coverage import (
     summarise,
 )
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.errors import InputError
 from qg_likelihood.forms import FORMS
+from qg_likelihood.parallel import Team
 from qg_likelihood.plots.diagnostics import plot_coverage
 
 
 def coverage(args: Namespace) -> None:
     """Test a run's error bars; print a table, and write JSON and a plot."""
-    run = Run(args.run, args.likelihood)
+    set_mpi_disabled()  # each rank has a model of its own, and the team shares the work
+    run = Run(args.run, args.likelihood, Team(args.comm))
     forms = _forms(args.forms, run)
     args.output.mkdir(parents=True, exist_ok=True)
     results = measure_coverage(
@@ -32,6 +37,8 @@ def coverage(args: Namespace) -> None:
         max_points=args.max_points,
         progress=True,
     )
+    if not run.team.leads:
+        return
     summary = summarise(results, run.names)
     report = {
         "likelihood": run.name,
@@ -62,17 +69,22 @@ def coverage(args: Namespace) -> None:
                 f"{entry['coarse_trials']} of its posteriors rest on fewer than "
                 f"{COARSE_POINTS} effective points. Raise --max-points or narrow the prior."
             )
-    if skipped := [name for name in FORMS if name not in forms]:
+    if skipped := [name for name in _forms(["all"], run) if name not in forms]:
         print(f"Not tested: {', '.join(skipped)} (see --forms).")
     print(f"Wrote {args.output / 'coverage.json'} and {args.output / 'coverage.png'}")
 
 
 def _forms(asked: Sequence[str] | None, run: Run) -> list[str]:
+    possible = [name for name, form in FORMS.items() if run.can_test(form)]
     if asked is None:
-        return [k for k, form in FORMS.items() if not form.slow or k == run.options["form"]]
+        asked = [name for name in possible if not FORMS[name].slow] + [run.options["form"]]
     for name in asked:
-        options.choice(name, [*FORMS, "all"], "form")
-    return [name for name in FORMS if name in asked or "all" in asked]
+        if options.choice(name, [*FORMS, "all"], "form") not in [*possible, "all"]:
+            raise InputError(
+                f"the form {name} needs a periodic field and a theory that gives its mode "
+                f"powers. Choose from {', '.join(possible)}."
+            )
+    return [name for name in possible if name in asked or "all" in asked]
 
 
 def _table(summary: dict[str, Any], names: Sequence[str]) -> str:

@@ -3,27 +3,18 @@
 import logging
 from argparse import Namespace
 
-from qg_likelihood.errors import InputError
-from qg_likelihood.files import atomic_write, shipped
+from qg_likelihood.files import shipped, write_all
 
 
 def init(args: Namespace) -> None:
-    """Copy ``yaml/`` and ``data/``. Nothing is written if an edited file would be lost."""
+    """Copy the examples. Nothing is written if an edited file would be lost."""
     content = {
         args.folder / name / source.name: source.read_bytes()
-        for name in ("yaml", "data")
-        for source in sorted(shipped(name).glob("[!.]*"))
+        for name in ("yaml", "ini", "data")
+        for source in sorted(shipped(name).glob("[!._]*"))
     }
-    edited = [str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new]
-    if edited and not args.force:
-        raise InputError(
-            f"this would replace your {', '.join(edited)}. Choose another folder, or pass "
-            f"--force."
-        )
-    for path, new in content.items():
-        with atomic_write(path, overwrite=True) as file:
-            file.write(new)
-        print(f"Wrote {path}")
+    write_all(content, overwrite=args.force)
+    print(*(f"Wrote {path}" for path in content), sep="\n")
     print(f"\nNext:\n  cd {args.folder}\n  cobaya-run yaml/measured.yaml")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from qg_likelihood import options
-from qg_likelihood.cli.tables import format_table, write_json
+from qg_likelihood.cli.output import format_table, write_json
 from qg_likelihood.paper import PARTS
 from qg_likelihood.paper.report import PAPER, tables
 from qg_likelihood.paper.workbench import Workbench

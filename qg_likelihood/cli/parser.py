@@ -1,10 +1,8 @@
 """The commands and their flags."""
 
-import math
-from argparse import ArgumentParser, ArgumentTypeError
-from collections.abc import Callable
-from pathlib import Path
+from argparse import ArgumentParser
 
+from qg_likelihood.cli import flags
 from qg_likelihood.version import __version__
 
 
@@ -27,46 +25,70 @@ def build_parser() -> ArgumentParser:
         return sub
 
     sub = command("demo", "examples", "run the paper's two chains and plot them")
-    _output_folder(sub, "demo")
+    flags.output_folder(sub, "demo")
 
-    sub = command("init", "examples", "copy the example YAML files and data to a folder")
-    sub.add_argument("folder", type=_path, metavar="DIR")
-    _force(sub)
+    sub = command("init", "examples", "copy the example inputs and data to a folder")
+    sub.add_argument("folder", type=flags.path, metavar="DIR")
+    flags.force(sub)
 
-    sub = command("calibrate", "bundles", "simulate a field and write its bundle")
-    sub.add_argument("input", metavar="INPUT.yaml")
-    _output_file(sub, "BUNDLE.npz")
-    _force(sub)
+    _measure_flags(command("measure", "measure", "estimate xi from a field"))
+
+    sub = command("calibrate", "bundles", "write the bundle of a field, or of your mocks")
+    sub.add_argument("input", nargs="?", metavar="INPUT.yaml")
+    sub.add_argument("--mocks", metavar="FILE", help="simulated xi, one realisation a row")
+    sub.add_argument(
+        "--spacing",
+        type=flags.number(0, strict=True),
+        metavar="DX",
+        help="between the mocks' lags (default: 1)",
+    )
+    sub.add_argument(
+        "--n-lags", type=flags.whole(2), metavar="N", help="of the mocks (default: all)"
+    )
+    flags.output_file(sub, "BUNDLE.npz")
+    flags.force(sub)
+    flags.mpi(sub)
 
     sub = command("info", "bundles", "say what a bundle holds and how it was made")
     sub.add_argument("bundle", metavar="BUNDLE", help="a path, or toy")
 
     sub = command("mock", "bundles", "draw one simulated measurement")
     sub.add_argument("bundle", metavar="BUNDLE", help="a path, or toy")
-    _assignments(sub, "--params", "parameters that differ from the bundle's fiducial")
-    sub.add_argument("--seed", type=_whole(0), help="default: a new one, kept in the file")
-    _output_file(sub, "XI.txt")
-    _force(sub)
+    sub.add_argument(
+        "--params",
+        **flags.ASSIGNMENTS,
+        help="parameters that differ from the bundle's fiducial",
+    )
+    sub.add_argument(
+        "--seed", type=flags.whole(0), help="default: a new one, kept in the file"
+    )
+    flags.output_file(sub, "XI.txt")
+    flags.force(sub)
 
     sub = command("plot", "chains", "make a triangle plot of one or more chains")
     sub.add_argument("roots", nargs="+", metavar="CHAIN_ROOT", help="a run's `output`")
-    _output_file(sub, "FILE")
+    flags.output_file(sub, "FILE")
     sub.add_argument("--params", nargs="+", metavar="NAME", help="default: all sampled")
     sub.add_argument("--labels", nargs="+", metavar="TEXT", help="one for each chain")
-    _assignments(sub, "--mark", "values to mark in place of the bundle's fiducial")
+    sub.add_argument(
+        "--mark",
+        **flags.ASSIGNMENTS,
+        help="values to mark in place of the bundle's fiducial",
+    )
     sub.add_argument(
         "--burn-in",
-        type=_fraction,
+        type=flags.fraction,
         default=0.3,
         metavar="F",
         help="fraction of each chain to skip (default: %(default)s)",
     )
 
     sub = command("coverage", "coverage", "test the error bars of a run's set-up")
-    _run_arguments(sub, "coverage")
+    flags.run_arguments(sub, "coverage")
+    flags.mpi(sub)
     sub.add_argument(
         "--trials",
-        type=_whole(2),
+        type=flags.whole(2),
         default=1000,
         metavar="N",
         help="simulated measurements (default: %(default)s)",
@@ -79,99 +101,82 @@ def build_parser() -> ArgumentParser:
     )
     sub.add_argument(
         "--max-points",
-        type=_whole(16),
+        type=flags.whole(16),
         default=2**17,
         metavar="N",
         help="most points of the prior to resolve a posterior with (default: %(default)s)",
     )
 
     sub = command("check", "check", "test whether a run's best fit describes its data")
-    _run_arguments(sub, "check")
+    flags.run_arguments(sub, "check")
+
+    sub = command("montepython", "montepython", "add a run's likelihood to MontePython")
+    sub.add_argument("run", metavar="RUN.yaml", help="a Cobaya input")
+    sub.add_argument(
+        "tree", type=flags.path, metavar="DIR", help="MontePython's top folder"
+    )
+    sub.add_argument(
+        "--name", default="qg_xi", help="of the likelihood (default: %(default)s)"
+    )
+    flags.which_likelihood(sub)
+    flags.force(sub)
 
     sub = command("paper", "paper", "remake the paper's figures and numbers")
-    _output_folder(sub, "paper")
+    flags.output_folder(sub, "paper")
     sub.add_argument(
         "--only",
         nargs="+",
         metavar="FIGURE",
         help="1 to 14, box_cox, held_out or field",
     )
-    _seed(sub)
+    flags.seed(sub)
     return parser
 
 
-def _output_file(sub: ArgumentParser, metavar: str) -> None:
+def _measure_flags(sub: ArgumentParser) -> None:
     sub.add_argument(
-        "-o", "--output", type=_path, required=True, metavar=metavar, help="file to write"
+        "files", nargs="+", metavar="FIELD_FILE", help="text, .npy or picca FITS"
     )
-
-
-def _output_folder(sub: ArgumentParser, default: str) -> None:
     sub.add_argument(
-        "-o",
-        "--output",
-        type=_path,
-        default=default,
-        metavar="DIR",
-        help="folder to write to (default: %(default)s)",
+        "--n-lags",
+        type=flags.whole(1),
+        required=True,
+        metavar="N",
+        help="zero lag included",
     )
-
-
-def _force(sub: ArgumentParser) -> None:
-    sub.add_argument("-f", "--force", action="store_true", help="replace existing files")
-
-
-def _seed(sub: ArgumentParser) -> None:
-    sub.add_argument("--seed", type=_whole(0), default=0, help="default: %(default)s")
-
-
-def _assignments(sub: ArgumentParser, flag: str, summary: str) -> None:
+    flags.output_file(sub, "XI.txt")
+    flags.force(sub)
     sub.add_argument(
-        flag,
-        nargs="+",
-        action="extend",
-        type=_assignment,
+        "--rebin", type=flags.whole(1), metavar="N", help="average N pixels first"
+    )
+    sub.add_argument("--keep-mean", action="store_true", help="do not subtract each mean")
+
+    add = sub.add_argument_group("text and .npy files").add_argument
+    add(
+        "--spacing",
+        type=flags.number(0, strict=True),
+        metavar="DX",
+        help="of pixels (default: 1)",
+    )
+    add("--periodic", action="store_true", help="wrap round at the ends")
+    add("--dims", type=int, choices=(1, 2, 3), help="of a periodic field")
+    add("--series", choices=("columns", "rows"), help="how a table holds several series")
+    add(
+        "--column",
+        action="append",
         default=[],
-        metavar="NAME=VALUE",
-        help=summary,
+        metavar="NAME",
+        help="read only this column, by name or position from 0; may be repeated",
     )
 
+    add = sub.add_argument_group("picca files").add_argument
+    add("--z-min", type=flags.number(), metavar="Z", help="of a sightline's mean redshift")
+    add("--z-max", type=flags.number(), metavar="Z")
+    add("--min-snr", type=flags.number(), metavar="S", help="of a sightline's MEANSNR")
 
-def _run_arguments(sub: ArgumentParser, folder: str) -> None:
-    sub.add_argument("run", metavar="RUN.yaml", help="a Cobaya input")
-    _output_folder(sub, folder)
-    sub.add_argument("--likelihood", metavar="NAME", help="which one, if the run has two")
-    _seed(sub)
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
-def _whole(minimum: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isdecimal() or int(text) < minimum:
-            raise ArgumentTypeError(f"{text!r} is not a whole number from {minimum} up")
-        return int(text)
-
-    return parse
-
-
-def _fraction(text: str) -> float:
-    if not 0 <= _number(text) < 1:
-        raise ArgumentTypeError(f"{text!r} is not a fraction from 0 to below 1")
-    return float(text)
-
-
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    if not name or not math.isfinite(_number(value)):
-        raise ArgumentTypeError(f"{text!r} is not NAME=NUMBER, such as A=1.2")
-    return name, float(value)
+    add = sub.add_argument_group("the calibration input").add_argument
+    add("--write-input", type=flags.path, metavar="INPUT.yaml", help="write it here")
+    add("--spectrum", metavar="NAME", help="default: lya_pd13 for picca, else exponential")
+    add("--params", **flags.ASSIGNMENTS, help="the fiducial")
+    add("--noise", type=flags.number(0), metavar="SIGMA", help="in a pixel, before --rebin")
+    add("--resolution", type=flags.number(0), metavar="SIGMA", help="of a Gaussian")

@@ -5,15 +5,22 @@
 bundle: toy
 
 # quasi_gaussian:    Gaussian in the unbounded variables y.
-# saddlepoint:       near-exact. Needs data, and a theory that gives mode powers.
+# saddlepoint:       near-exact. Needs data, a periodic field and mode powers.
 # gaussian:          Gaussian in xi, with the covariance at the bundle's fiducial.
 # gaussian_at_theta: Gaussian in xi, with the covariance at the sampled parameters.
-#                    Needs data, and a theory that gives mode powers.
+#                    Needs data, a periodic field and mode powers.
 form: quasi_gaussian
 
 # The measured xi: a text table (xi, or separation and xi; zero lag first) or a .npy file.
 # null gives the paper's forecast.
 data: null
+
+# Which column holds xi, by name or by position from 0. null takes the one named xi, or
+# the last of two.
+data_column: null
+
+# The zero lag, for a file that starts at lag 1, as TreeCorr's do.
+xi0: null
 
 # Use xi_0 .. xi_(n_lags-1). null is all that the bundle and the data share.
 n_lags: null
@@ -21,6 +28,10 @@ n_lags: null
 # For quasi_gaussian. conditional: the covariance of y depends on xi_0.
 # constant: it does not, as in section 4 of the paper.
 y_covariance: conditional
+
+# For a bundle whose covariance comes from a sample (mocks, sightlines), how to allow for
+# its noise: sellentin_heavens, hartlap or none.
+covariance_correction: sellentin_heavens
 
 # Labels under which Cobaya adds up chi2 across likelihoods, such as [lya].
 type: []

@@ -1,6 +1,5 @@
 """`XiLikelihood` as a Cobaya likelihood."""
 
-import hashlib
 from typing import Any
 
 from cobaya.likelihood import Likelihood
@@ -9,7 +8,7 @@ from cobaya.log import LoggedError
 from qg_likelihood.bundle import find_bundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import FORMS
-from qg_likelihood.likelihood import XiLikelihood
+from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
 
 
@@ -22,20 +21,17 @@ class QGLikelihood(Likelihood):
     bundle: str
     form: str
     data: str | None
+    data_column: str | int | None
+    xi0: float | None
     n_lags: int | None
     y_covariance: str
+    covariance_correction: str
 
     def initialize(self) -> None:
         try:
             self.log.info("Using the bundle %s.", find_bundle(self.bundle))
-            self._like = XiLikelihood(
-                self.bundle,
-                form=self.form,
-                data=self.data,
-                n_lags=self.n_lags,
-                y_covariance=self.y_covariance,
-                logger=self.log,
-            )
+            chosen = {name: getattr(self, name) for name in OPTIONS}
+            self._like = XiLikelihood(**chosen, logger=self.log)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._needs = FORMS[self.form].needs
@@ -50,16 +46,12 @@ class QGLikelihood(Likelihood):
 
     def get_version(self) -> str:
         """The package version, and hashes of what the bundle and the data hold."""
-        version = f"{__version__}+bundle{self._like.bundle.content_hash}"
-        if self._like.data is None:
-            return version
-        digest = hashlib.sha256(self._like.data.astype("<f8").tobytes())
-        return f"{version}.data{digest.hexdigest()[:12]}"
+        return f"{__version__}+{self._like.content_hash}"
 
     def _check_unchanged(self) -> None:
         """On resuming, Cobaya hands back the recorded version but does not compare it."""
         recorded = str(self.version).partition("+")[2].split(".")
-        current = self.get_version().partition("+")[2].split(".")
+        current = self._like.content_hash.split(".")
         if recorded[0].startswith("bundle") and recorded != current:
             changed = "bundle" if recorded[0] != current[0] else "data"
             raise LoggedError(

@@ -37,22 +37,35 @@ class XiTheory(Theory):
         return __version__
 
     def get_requirements(self) -> dict[str, None]:
-        return dict.fromkeys(self._spectrum.required)
+        # Whether z is a parameter depends on the fields, which are not known yet.
+        return {name: None for name in self._spectrum.required if name != "z"}
 
     def get_can_support_params(self) -> tuple[str, ...]:
-        return self._spectrum.optional
+        return self._spectrum.required + self._spectrum.optional
 
-    def must_provide(self, **requirements: Any) -> None:
+    def must_provide(self, **requirements: Any) -> dict[str, None]:
         super().must_provide(**requirements)
+        needed: dict[str, None] = {}
         for product, request in requirements.items():
             field = (request or {}).get("field")
-            if not isinstance(field, Field):
-                raise LoggedError(
-                    self.log, "Ask for %s with {'field': bundle.field}.", product
-                )
-            if field not in self._index:  # each likelihood asks for its own
-                self._index[field] = len(self._powers)
-                self._powers.append(self._spectrum.at(field.wavenumbers, field.length))
+            try:
+                needed |= dict.fromkeys(self._add(field, product))
+            except InputError as error:
+                raise LoggedError(self.log, "%s", error) from None
+        return {name: None for name in needed if name not in self.input_params}
+
+    def _add(self, field: Any, product: str) -> tuple[str, ...]:
+        """Keep a likelihood's field, and return the parameters that it requires."""
+        if not isinstance(field, Field):
+            raise InputError(f"Ask for {product} with {{'field': bundle.field}}.")
+        if field.redshifts is not None and "z" in self.input_params:
+            raise InputError(
+                "The sightlines have their own redshifts; remove z from params."
+            )
+        if field not in self._index:  # each likelihood asks for its own
+            self._powers.append(self._spectrum.on(field))
+            self._index[field] = len(self._index)
+        return self._spectrum.parameters(field)[0]
 
     def calculate(
         self, state: dict[str, Any], want_derived: bool = True, **params: float

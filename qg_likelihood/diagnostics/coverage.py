@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from tqdm import tqdm
 from qg_likelihood.arrays import Array
 from qg_likelihood.diagnostics.posteriors import Posteriors
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.trials import Trials
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import FORMS, Form
 from qg_likelihood.forms.base import usable_powers
 from qg_likelihood.sampling import cell_centres
-from qg_likelihood.transform import masked_y
 
 LEVELS = {"68": math.erf(1 / math.sqrt(2)), "95": math.erf(2 / math.sqrt(2))}
 #: A label for each form and each ``y_covariance`` that matters to it.
@@ -34,39 +34,10 @@ COARSE_SHARE = 0.05  # ... and so is a form with more than this share of such tr
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Truths drawn from the prior, and one simulated measurement for each."""
-
-    truths: Array
-    log_prior: Array
-    powers: Array
-    drawn_powers: Array
-    xi: Array
-
-    @classmethod
-    def draw(cls, run: Run, count: int, rng: np.random.Generator) -> "Trials":
-        """Draw `count` trials, refusing a prior that the field cannot simulate."""
-        truths, log_prior, powers = _draw_truths(run, count, rng)
-        physical = usable_powers(powers, run.field.independent_lags)
-        drawn = rng.exponential(np.where(physical[:, None], powers, 0.0))
-        xi = run.field.expected_xi(drawn)
-        inside = masked_y(xi)[1] & masked_y(run.field.expected_xi(powers))[1]
-        if not inside.all():
-            first = np.argmin(inside)
-            raise InputError(
-                f"{run.source}: {np.sum(~inside)} of {count} truths cannot be simulated, "
-                f"such as {run.describe(truths[first])}, where the spectrum is "
-                f"{'too steep' if physical[first] else 'negative, zero or not finite'}. "
-                f"Leaving them out would bias the test; narrow the prior or lower n_lags."
-            )
-        return cls(truths, log_prior, powers, drawn, xi)
-
-
-@dataclass(frozen=True)
 class _Contender:
-    """A likelihood under test, as a function of mode powers and then of a trial."""
+    """A likelihood under test, as a function of theories and then of a trial."""
 
-    given_powers: Callable[[Array], Callable[[int], Array]]
+    given_theories: Callable[[Array], Callable[[int], Array]]
     at_truth: Callable[[int], float]
     batch_size: int
 
@@ -88,21 +59,25 @@ def measure_coverage(
     trial_rng, point_rng = np.random.default_rng(seed).spawn(2)
     drawn = Trials.draw(run, trials, trial_rng)
     contenders = _contenders(run, labels, drawn)
-    results = {}
+    results, mine = {}, run.team.share(trials)
     for label, contender in contenders.items():
-        at_truth = np.array([contender.at_truth(trial) for trial in range(trials)])
+        at_truth = run.team.join(np.array([contender.at_truth(trial) for trial in mine]))
         results[label] = Posteriors(drawn.truths, at_truth + drawn.log_prior)
 
     sobol = qmc.Sobol(len(run.names), rng=point_rng)
     size = 2 ** int(math.log2(min(1024, max_points)))
     pending = {label: np.arange(trials) for label in contenders}
     total = trials * len(contenders)
-    with tqdm(total=total, desc="Posteriors", disable=not progress) as bar:
+    with tqdm(
+        total=total, desc="Posteriors", disable=not (progress and run.team.leads)
+    ) as bar:
         while sobol.num_generated < max_points and any(map(len, pending.values())):
             points = run.from_unit_cube(cell_centres(sobol.random(size)))
             evaluated = run.evaluate(points)
             for label, waiting in pending.items():
-                _add_points(results[label], contenders[label], waiting, points, *evaluated)
+                own = waiting[run.team.share(len(waiting))]
+                _add_points(results[label], contenders[label], own, points, *evaluated)
+                results[label].exchange(run.team, own)
                 pending[label] = _unresolved(results[label], waiting, sobol.num_generated)
                 bar.update(len(waiting) - len(pending[label]))
             bar.set_postfix(points=sobol.num_generated)
@@ -163,63 +138,45 @@ def _mean(values: Array) -> dict[str, float]:
     return {"value": float(values.mean()), "error": float(error)}
 
 
-def _draw_truths(
-    run: Run, count: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Draw from the one-dimensional priors, then accept by the external ones."""
-    batches = []
-    for _ in range(1000):
-        points = run.from_unit_cube(rng.random((max(count, 256), len(run.names))))
-        log_prior, log_external, powers = run.evaluate(points)
-        allowed = log_external > -np.inf
-        headroom = log_external + rng.exponential(size=len(points))
-        columns = points, log_prior, powers, log_external, headroom
-        batches.append([column[allowed] for column in columns])
-        points, log_prior, powers, log_external, headroom = (
-            np.concatenate(column) for column in zip(*batches, strict=True)
-        )
-        accepted = np.flatnonzero(headroom > log_external.max(initial=-np.inf))[:count]
-        if len(accepted) == count:
-            return points[accepted], log_prior[accepted], powers[accepted]
-    raise InputError(
-        f"{run.source}: the external priors or the theory reject over 99.9% of the "
-        f"parameters' own priors. Narrow those to the region that is allowed."
-    )
-
-
 def _contenders(run: Run, labels: Sequence[str], drawn: Trials) -> dict[str, _Contender]:
     contenders = {}
     for label in labels:
         name, y_covariance = VARIANTS[label]
-        form = FORMS[name](run.bundle, run.field.n_lags, y_covariance)
-        contenders[label] = _from_form(form, drawn)
-    if run.has_mode_powers:  # powers recovered from ξ are too noisy for faint modes
-        contenders[EXACT] = _exact(drawn)
+        settings = replace(run.settings, y_covariance=y_covariance or "conditional")
+        form = FORMS[name](run.bundle, run.field.n_lags, settings)
+        contenders[label] = _from_form(run, form, drawn)
+    if run.field.modes and drawn.drawn_powers is not None:
+        contenders[EXACT] = _exact(
+            run.field.modes.shapes, drawn.theories, drawn.drawn_powers
+        )
     return contenders
 
 
-def _from_form(form: Form, drawn: Trials) -> _Contender:
-    def given_powers(powers: Array) -> Callable[[int], Array]:
-        loglike = form.given_theories(form.from_powers(powers))
+def _from_form(run: Run, form: Form, drawn: Trials) -> _Contender:
+    def given_theories(theories: Array) -> Callable[[int], Array]:
+        loglike = form.given_theories(run.for_form(form, theories))
         return lambda trial: loglike(drawn.xi[trial])
 
     def at_truth(trial: int) -> float:
-        return form.given_data(drawn.xi[trial])(form.from_powers(drawn.powers[trial]))
+        return form.given_data(drawn.xi[trial])(run.for_form(form, drawn.theories[trial]))
 
-    return _Contender(given_powers, at_truth, form.batch_size())
+    return _Contender(given_theories, at_truth, form.batch_size())
 
 
-def _exact(drawn: Trials) -> _Contender:
-    """Each mode's power is an exponential variable."""
+def _exact(shapes: Array, true_powers: Array, drawn_powers: Array) -> _Contender:
+    """Each mode's power is a gamma variable."""
+    totals = shapes * drawn_powers
 
-    def given_powers(powers: Array) -> Callable[[int], Array]:
+    def given_theories(powers: Array) -> Callable[[int], Array]:
         usable = usable_powers(powers, 1)
         # A mode without power gets a trace of it, which only adds a constant.
         rates = 1 / np.maximum(np.where(usable[:, None], powers, 1.0), 1e-200)
-        log_rates = np.where(usable, np.log(rates).sum(axis=1), -np.inf)
-        return lambda trial: log_rates - rates @ drawn.drawn_powers[trial]
+        log_rates = np.where(usable, np.log(rates) @ shapes, -np.inf)
+        return lambda trial: log_rates - rates @ totals[trial]
 
-    return _Contender(given_powers, lambda i: given_powers(drawn.powers[[i]])(i)[0], 1024)
+    return _Contender(
+        given_theories, lambda i: given_theories(true_powers[[i]])(i)[0], 1024
+    )
 
 
 def _add_points(
@@ -229,12 +186,12 @@ def _add_points(
     points: Array,
     log_prior: Array,
     log_external: Array,
-    powers: Array,
+    theories: Array,
 ) -> None:
     """Feed the points to these trials, in pieces small enough for memory."""
     for start in range(0, len(points) if len(trials) else 0, contender.batch_size):
         part = slice(start, start + contender.batch_size)
-        loglike = contender.given_powers(powers[part])
+        loglike = contender.given_theories(theories[part])
         for some in np.array_split(trials, math.ceil(len(trials) / 256)):
             values = np.array([loglike(trial) for trial in some])
             result.add(some, points[part], values, log_prior[part], log_external[part])

@@ -1,6 +1,6 @@
 """The best fit of a run, and whether it describes the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear, minimize
@@ -9,6 +9,7 @@ from scipy.stats import qmc
 from qg_likelihood.arrays import Array
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
+from qg_likelihood.forms.quasi_gaussian import QuasiGaussian
 from qg_likelihood.likelihood import XiLikelihood
 from qg_likelihood.sampling import cell_centres
 from qg_likelihood.transform import masked_y
@@ -30,7 +31,7 @@ class Fit:
     dof: int
     p_value: float
     simulations: int
-    mode_powers: Array
+    theory: Array
     xi: Array
     xi_bands: Array
     residuals: Array
@@ -44,8 +45,13 @@ def best_fit(run: Run, like: XiLikelihood, rng: np.random.Generator) -> Array:
     """
 
     def minus_log_posterior(unit_points: Array) -> Array:
-        log_prior, _, powers = run.evaluate(run.from_unit_cube(np.atleast_2d(unit_points)))
-        return -(log_prior + like(mode_powers=powers.squeeze()))
+        log_prior, _, theories = run.evaluate(
+            run.from_unit_cube(np.atleast_2d(unit_points))
+        )
+        theories = theories[0] if len(theories) == 1 else theories  # one is faster alone
+        return -(
+            log_prior + (like(mode_powers=theories) if run.has_powers else like(theories))
+        )
 
     scan = cell_centres(qmc.Sobol(len(run.names), rng=rng).random(256))
     values = minus_log_posterior(scan)
@@ -79,8 +85,8 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     """
     n = run.field.independent_lags
     count = max(4000, 20 * n)
-    powers = run.evaluate(point[None])[2][0]
-    xi = run.field.simulate(np.broadcast_to(powers, (2 * count, len(powers))), rng)
+    theory = run.evaluate(point[None])[2][0]
+    xi = _simulate(run, point, theory, 2 * count, rng)
     # One half gives the covariance; the other half is as new to it as the data are.
     training, simulated = np.split(_unbounded(run, xi[:, :n], point), 2)
     observed = _unbounded(run, data[None, :n], point)
@@ -110,12 +116,23 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
         dof=dof,
         p_value=float(np.mean(chi2 >= chi2[0])),
         simulations=count,
-        mode_powers=powers,
-        xi=run.field.expected_xi(powers),
+        theory=theory,
+        xi=run.xi(theory),
         xi_bands=np.quantile(xi, BAND_LEVELS, axis=0),
         residuals=(observed[0] - mean) / sigma,
         residual_bands=np.quantile((simulated - mean) / sigma, BAND_LEVELS, axis=0),
     )
+
+
+def _simulate(
+    run: Run, point: Array, theory: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Measurements at one point. Without a simulator, the bundle's fit stands in."""
+    if run.can_simulate:
+        points, theories = (np.broadcast_to(v, (count, len(v))) for v in (point, theory))
+        return run.simulate(points, theories, rng)
+    settings = replace(run.settings, y_covariance="conditional")
+    return QuasiGaussian(run.bundle, run.field.n_lags, settings).draw(theory, count, rng)
 
 
 def _unbounded(run: Run, xi: Array, point: Array) -> Array:
@@ -135,10 +152,10 @@ def _tangents(run: Run, point: Array, span: Array, n_lags: int) -> Array:
     for _attempt in range(30):
         shifts = np.diag(steps)
         points = np.vstack([point, point + shifts, point - shifts])
-        log_prior, _, powers = run.evaluate(points)
+        log_prior, _, theories = run.evaluate(points)
         allowed = log_prior > -np.inf
-        powers[~allowed] = powers[0]  # at an edge of the prior, the difference is one-sided
-        v = _unbounded(run, run.field.expected_xi(powers)[:, :n_lags], point)
+        theories[~allowed] = theories[0]  # a one-sided difference at an edge of the prior
+        v = _unbounded(run, run.xi(theories)[:, :n_lags], point)
         up, down = np.split(v[1:], 2)
         too_long = np.abs(up - down).max(axis=1) > 1e-4  # as under a very wide prior
         if not too_long.any():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qg_likelihood.arrays import Array
+from qg_likelihood.parallel import Team
 
 
 class Posteriors:
@@ -54,6 +55,15 @@ class Posteriors:
             sums[trials] = sums[trials] * factor + new
         self._log_unit[trials] = log_unit
         self._count[trials] += len(points)
+
+    def exchange(self, team: Team, trials: np.ndarray) -> None:
+        """Hand these trials' sums to the rest of the team, and take theirs."""
+        sums = self._count, self._log_unit, self._total, self._squares, self._denser
+        sums_of_params = self._first, self._second
+        arrays = (*sums, *sums_of_params)
+        for rows, parts in team.gather((trials, [array[trials] for array in arrays])):
+            for array, part in zip(arrays, parts, strict=True):
+                array[rows] = part
 
     @property
     def effective_points(self) -> Array:

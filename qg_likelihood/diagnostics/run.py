@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,9 @@ from qg_likelihood.bundle import Bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike, find
-from qg_likelihood.forms import FORMS
-from qg_likelihood.likelihood import count_lags
-from qg_likelihood.measurement import as_measurement
-from qg_likelihood.y_density import Y_COVARIANCES
+from qg_likelihood.forms import FORMS, Form, Settings
+from qg_likelihood.likelihood import OPTIONS, XiLikelihood, as_measurement, count_lags
+from qg_likelihood.parallel import ALONE, Team
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -28,12 +28,17 @@ logger = logging.getLogger("qg_likelihood")
 class Run:
     """The prior, the theory and one `QGLikelihood` of a Cobaya input.
 
-    Points are arrays of the sampled parameters, in the order of `names`.
+    Points are arrays of the sampled parameters, in the order of `names`. The members of
+    a `team` share the calls to the theory, so all must use the run in step.
     """
 
     def __init__(
-        self, source: PathLike | Mapping[str, Any], likelihood: str | None = None
+        self,
+        source: PathLike | Mapping[str, Any],
+        likelihood: str | None = None,
+        team: Team = ALONE,
     ) -> None:
+        self.team = team
         path = None if isinstance(source, Mapping) else find(source, "Cobaya input")
         self.source = str(path or "the input")
         with self._naming_the_source():
@@ -41,12 +46,16 @@ class Run:
             self.info = update_info(_checked_blocks(content))
             self.options = self._choose(likelihood)
             self.bundle = Bundle.load(self.options["bundle"])
-            data = self.options["data"]
-            rows = None if data is None else len(as_measurement(data).xi)
+            self.data = as_measurement(
+                *map(self.options.get, ("data", "data_column", "xi0"))
+            )
+            rows = None if self.data is None else len(self.data.xi)
             n_lags = count_lags(self.options["n_lags"], self.bundle, rows)
             self.field = self.bundle.field.with_lags(n_lags)
             self._start_model()
-        if others := [name for name in self.info["likelihood"] if name != self.name]:
+        if others := [
+            name for name in self.info["likelihood"] if name != self.name and team.leads
+        ]:
             logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
         self._prior = self._model.prior
         self.names: list[str] = list(self._model.parameterization.sampled_params())
@@ -69,7 +78,9 @@ class Run:
             raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
         self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
         options.choice(blocks[self.name]["form"], FORMS, "form")
-        options.choice(blocks[self.name]["y_covariance"], Y_COVARIANCES, "y_covariance")
+        self.settings = Settings(
+            **{f.name: blocks[self.name][f.name] for f in fields(Settings)}
+        )
         return blocks[self.name]
 
     def _start_model(self) -> None:
@@ -92,17 +103,35 @@ class Run:
             }
         )
         theories = self._model.theory.values()
-        self.has_mode_powers = any(hasattr(t, "get_mode_powers") for t in theories)
-        if self.has_mode_powers:
-            self._product, self._asked = "mode_powers", self.field
-        else:  # ξ at every lag determines the modes
-            self._product, self._asked = (
-                "xi",
-                self.field.with_lags(self.field.free_lags + 1),
-            )
-            self._powers_per_xi = np.linalg.pinv(self._asked.xi_per_power)
+        simulators = [t.simulate_xi for t in theories if hasattr(t, "simulate_xi")]
+        self._simulator = simulators[0] if simulators else None
+        self.has_simulator = bool(simulators)
+        gives_powers = any(hasattr(t, "get_mode_powers") for t in theories)
+        gives_powers &= bool(self.bundle.mode_powers.size)
+        complete = None if gives_powers or simulators else self.field.invertible()
+        self.recovers_powers = complete is not None
+        #: Whether `evaluate` returns mode powers. If not, it returns ξ.
+        self.has_powers = gives_powers or self.recovers_powers
+        self._product, self._asked = (
+            "mode_powers" if gives_powers else "xi",
+            complete or self.field,
+        )
+        if complete:
+            unit_powers = np.eye(len(complete.wavenumbers))
+            self._powers_per_xi = np.linalg.pinv(complete.expected_xi(unit_powers))
         self._model.add_requirements({self._product: {"field": self._asked}})
         self._theory = getattr(self._model.provider, f"get_{self._product}")
+
+    def likelihood(self) -> XiLikelihood:
+        """The run's likelihood, as a chain would use it."""
+        chosen: dict[str, Any] = {name: self.options[name] for name in OPTIONS}
+        chosen |= {"bundle": self.bundle, "data": self.data}
+        return XiLikelihood(**chosen)
+
+    def is_flat(self, name: str) -> bool:
+        """Whether a sampled parameter's prior is uniform, and there is no external one."""
+        pdf = self._prior.pdf[self.names.index(name)]
+        return pdf.dist.name == "uniform" and not self.info.get("prior")
 
     def from_unit_cube(self, uniform: Array) -> Array:
         """Map uniform points to points that follow each parameter's own prior."""
@@ -116,30 +145,61 @@ class Run:
         return np.where(np.isfinite(support), support, tails)
 
     def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return the log-prior, its part from external priors, and the mode powers.
+        """Return the log-prior, its part from external priors, and the theories.
 
         A point that the theory rejects counts as outside the prior, as it would in a
-        chain. Such points get the bundle's powers as a placeholder.
+        chain. Such points get the bundle's fiducial as a placeholder.
         """
+        points = points[self.team.share(len(points))]
         log_prior, log_external = np.full((2, len(points)), -np.inf)
-        powers = np.tile(self.bundle.mode_powers, (len(points), 1))
+        fiducial = self.bundle.xi_mean[: self.field.n_lags]
+        theories = np.tile(
+            self.bundle.mode_powers if self.has_powers else fiducial, (len(points), 1)
+        )
         with self._naming_the_source():
             for row, point in enumerate(points):
                 result = self._model.logposterior(point)
                 if result.logpost > -np.inf:
                     log_prior[row] = result.logprior
                     log_external[row] = sum(result.logpriors[1:])
-                    powers[row] = self._mode_powers(point)
-        return log_prior, log_external, powers
+                    theories[row] = self._current_theory(point)
+        join = self.team.join
+        return join(log_prior), join(log_external), join(theories)
 
-    def _mode_powers(self, point: Array) -> Array:
-        values = as_floats(self._theory(self._asked), f"the theory's {self._product}")
-        axis = self._asked.wavenumbers if self.has_mode_powers else self._asked.separations
-        if values.shape != axis.shape:
-            raise InputError(
-                f"get_{self._product} returned shape {values.shape}, not {axis.shape}."
-            )
-        if self.has_mode_powers:
+    def xi(self, theories: Array) -> Array:
+        """The expected ξ of what `evaluate` returned."""
+        return self.field.expected_xi(theories) if self.has_powers else theories
+
+    def can_test(self, form: type[Form]) -> bool:
+        """Whether the field and the theory give what this form needs."""
+        return form.suits(self.field) and (self.has_powers or form.needs == "xi")
+
+    def for_form(self, form: Form | type[Form], theories: Array) -> Array:
+        """What `evaluate` returned, as this form takes it."""
+        return self.xi(theories) if form.needs == "xi" else theories
+
+    @property
+    def can_simulate(self) -> bool:
+        """Whether `simulate` works."""
+        return self.has_simulator or self.has_powers
+
+    def simulate(self, points: Array, theories: Array, rng: np.random.Generator) -> Array:
+        """One measurement at each point: by the theory's simulator, or the field's."""
+        if self._simulator is None:
+            return self.field.simulate(theories, rng)
+        generators, mine = rng.spawn(len(points)), self.team.share(len(points))
+        xi = np.empty((len(mine), self.field.n_lags))
+        with self._naming_the_source():
+            for row, index in enumerate(mine):
+                self._model.logposterior(points[index])
+                drawn = self._simulator(self.field, generators[index])
+                xi[row] = _vector(drawn, "simulate_xi", self.field.separations)
+        return self.team.join(xi)
+
+    def _current_theory(self, point: Array) -> Array:
+        axis = self._asked.separations if self._product == "xi" else self._asked.wavenumbers
+        values = _vector(self._theory(self._asked), f"get_{self._product}", axis)
+        if not self.recovers_powers:
             return values
         powers = np.maximum(values @ self._powers_per_xi, 0.0)
         if not np.abs(self._asked.expected_xi(powers) - values).max() <= 1e-6 * values[0]:
@@ -161,6 +221,13 @@ class Run:
             params = {p: float(values[p]) for p in self._model.theory[name].input_params}
             return {"model": block["spectrum"], **params}
         return None
+
+
+def _vector(result: Any, method: str, axis: Array) -> Array:
+    values = as_floats(result, f"the result of {method}")
+    if values.shape != axis.shape:
+        raise InputError(f"{method} returned shape {values.shape}, not {axis.shape}.")
+    return values
 
 
 def _checked_blocks(content: Any) -> dict[str, Any]:

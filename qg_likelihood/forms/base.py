@@ -2,13 +2,32 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
+from qg_likelihood import options
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
+from qg_likelihood.modes import Modes
+from qg_likelihood.noisy_covariance import CORRECTIONS
 from qg_likelihood.transform import bounds_error
+from qg_likelihood.y_density import Y_COVARIANCES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of the likelihood that a form may depend on."""
+
+    y_covariance: str = "conditional"
+    covariance_correction: str = "sellentin_heavens"
+
+    def __post_init__(self) -> None:
+        options.choice(self.y_covariance, Y_COVARIANCES, "y_covariance")
+        options.choice(self.covariance_correction, CORRECTIONS, "covariance_correction")
 
 
 class Form(ABC):
@@ -30,7 +49,7 @@ class Form(ABC):
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
         self.bundle = bundle
         self.field = bundle.field.with_lags(n_lags)
         #: The lags that the density is over.
@@ -43,6 +62,21 @@ class Form(ABC):
     @abstractmethod
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
         """Return the log-likelihood of each row, as a function of the measured ξ."""
+
+    @classmethod
+    def suits(cls, field: Field) -> bool:
+        """Whether this form can be used for the field."""
+        return cls.needs == "xi" or field.modes is not None
+
+    @property
+    def modes(self) -> Modes:
+        """The field's independent modes, at the lags that the density is over."""
+        if self.field.modes is None:
+            raise InputError(
+                f"this form needs the independent modes of a periodic field, and the "
+                f"bundle's field is of kind {self.field.kind}. Use form: quasi_gaussian."
+            )
+        return self.field.modes.first(len(self.lags))
 
     @classmethod
     def forecast(cls) -> "type[Form] | None":

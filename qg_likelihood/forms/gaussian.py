@@ -9,7 +9,8 @@ from scipy.linalg.lapack import dgeqrf
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.forms.base import Form, usable_powers
+from qg_likelihood.forms.base import Form, Settings, usable_powers
+from qg_likelihood.noisy_covariance import kernel
 from qg_likelihood.partial_correlation import toeplitz_factor
 from qg_likelihood.transform import masked_y
 from qg_likelihood.whitening import whitener
@@ -23,11 +24,15 @@ class Gaussian(Form):
     title = "Gaussian"
     fixed_at_fiducial = ("shape", "amplitude")
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
-        super().__init__(bundle, n_lags, y_covariance)
-        self.lags, self._whitener = whitener(self.field.covariance_root(bundle.mode_powers))
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
+        super().__init__(bundle, n_lags, settings)
+        root = bundle.xi_cov_root[:, :n_lags] * (np.arange(n_lags) < len(self.lags))
+        self.lags, self._whitener = whitener(root)
         log_det = np.log(self._whitener[:, self.lags].diagonal()).sum()
-        self._peak = float(log_det) - len(self.lags) / 2 * _LOG_2PI
+        scatter = kernel(
+            len(self.lags), bundle.sample_size - 1, settings.covariance_correction
+        )
+        self._peak, self._fall = float(log_det) + scatter.log_peak, scatter.fall
         # This form needs no y, so it can accept a steep ξ that only rounding has moved
         # across a bound. A slightly larger ξ0 moves it back.
         self._slack = np.append(1 + 1e-12, np.ones(n_lags - 1))
@@ -41,7 +46,7 @@ class Gaussian(Form):
             if toeplitz_factor(xi) is None and toeplitz_factor(xi * self._slack) is None:
                 return -math.inf
             z = self._whitener.dot(xi - data)
-            return self._peak - 0.5 * float(z.dot(z))
+            return self._peak - self._fall(float(z.dot(z)))
 
         return loglike
 
@@ -52,7 +57,7 @@ class Gaussian(Form):
 
         def loglike(data: Array) -> Array:
             z = whitened - self._whitener @ data
-            return peak - 0.5 * np.einsum("ij,ij->i", z, z)
+            return peak - self._fall(np.einsum("ij,ij->i", z, z))
 
         return loglike
 
@@ -60,16 +65,17 @@ class Gaussian(Form):
 class GaussianAtTheta(Form):
     """N(ξ_obs; ξ(θ), C_ξ(θ)), with the covariance of a periodic field at θ.
 
-    C_ξ = Bᵀ B, where row n of B is what mode n adds to the mean ξ. The QR factor of B is
-    the Cholesky factor of C_ξ, found without squaring the condition number.
+    C_ξ = Bᵀ B, where row n of B is the scatter that mode n adds to ξ. The QR factor of B
+    is the Cholesky factor of C_ξ, found without squaring the condition number.
     """
 
     title = "Gaussian, covariance at θ"
     needs = "mode_powers"
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
-        super().__init__(bundle, n_lags, y_covariance)
-        self._xi_per_power = self.field.with_lags(len(self.lags)).xi_per_power
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
+        super().__init__(bundle, n_lags, settings)
+        modes = self.modes
+        self._xi_per_power, self._root = modes.xi_per_power, modes.covariance_root
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         n = len(self.lags)
@@ -77,7 +83,7 @@ class GaussianAtTheta(Form):
         def loglike(powers: Array) -> float:
             if not usable_powers(powers, n):
                 return -math.inf
-            r = dgeqrf(powers[:, None] * self._xi_per_power)[0][:n]
+            r = dgeqrf(self._root(powers))[0][:n]
             z = dtrsv(r, data[:n] - powers.dot(self._xi_per_power), trans=1)
             return float(_log_normal(r.diagonal(), z))
 
@@ -87,7 +93,7 @@ class GaussianAtTheta(Form):
         n = len(self.lags)
         usable = usable_powers(theories, n)
         powers = np.where(usable[:, None], theories, 1.0)
-        r = np.asarray(np.linalg.qr(powers[:, :, None] * self._xi_per_power, mode="r"))
+        r = np.asarray(np.linalg.qr(self._root(powers), mode="r"))
         usable &= np.diagonal(r, 0, 1, 2).all(axis=1)
         r[~usable] = np.eye(n)
         mean, inverse = powers @ self._xi_per_power, np.linalg.inv(r)

@@ -7,9 +7,9 @@ import numpy as np
 
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.forms.base import Form
+from qg_likelihood.forms.base import Form, Settings
 from qg_likelihood.partial_correlation import x_of_vector
-from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y
+from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
 from qg_likelihood.y_density import Y_COVARIANCES, YDensity
 
 
@@ -28,10 +28,12 @@ class QuasiGaussian(Form):
     fixed_at_fiducial = ("shape",)
     y_covariances = Y_COVARIANCES
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
-        super().__init__(bundle, n_lags, y_covariance)
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
+        super().__init__(bundle, n_lags, settings)
         self._n = n = len(self.lags)
-        self._density = YDensity.of_bundle(bundle, n, y_covariance)
+        self._density = YDensity.of_bundle(
+            bundle, n, settings.y_covariance, settings.covariance_correction
+        )
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
 
     @classmethod
@@ -67,6 +69,11 @@ class QuasiGaussian(Form):
 
         return loglike
 
+    def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
+        """Measurements that follow this density for the theory `xi`, at its `lags`."""
+        t, y = self._density.draw(count, rng)
+        return y_to_xi(y + xi_to_y(xi[: self._n]) - self._y_fiducial, xi[0] * np.exp(t))
+
 
 class QuasiGaussianForecast(Form):
     """Section 4 of the paper: the fiducial density, evaluated at the theory's ξ.
@@ -75,10 +82,12 @@ class QuasiGaussianForecast(Form):
     all the lags count.
     """
 
-    def __init__(self, bundle: Bundle, n_lags: int, y_covariance: str) -> None:
-        super().__init__(bundle, n_lags, y_covariance)
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
+        super().__init__(bundle, n_lags, settings)
         self.lags = np.arange(n_lags)
-        self._density = YDensity.of_bundle(bundle, n_lags, y_covariance)
+        self._density = YDensity.of_bundle(
+            bundle, n_lags, settings.y_covariance, settings.covariance_correction
+        )
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         log_jacobian = float(log_jacobian_of_y(xi_to_y(data), data[0]))

@@ -11,6 +11,8 @@ In terms of the tilted means m_n = μ_n / (1 - μ_n a_n·ŝ), the first two term
 and the m_n are the positive numbers that maximise this subject to Σ m_n a_n = ξ. That
 constraint is free of θ. So one solution of it, found at start-up, is a valid start for
 every θ, and no call depends on the one before.
+
+A mode of shape g counts g times in each of these sums.
 """
 
 import math
@@ -21,9 +23,10 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
 from qg_likelihood.arrays import Array
+from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import PeriodicField
-from qg_likelihood.forms.base import Form, usable_powers
+from qg_likelihood.forms.base import Form, Settings, usable_powers
+from qg_likelihood.modes import Modes
 
 _TOLERANCE = 1e-4  # on the last Newton step, which leaves an error of its square
 _MAX_STEPS = 80
@@ -38,8 +41,17 @@ class Saddlepoint(Form):
     slow = True
     needs = "mode_powers"
 
+    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
+        super().__init__(bundle, n_lags, settings)
+        self._modes = self.modes
+
+    def _solver(self, data: Array) -> "_Solver":
+        solver = _Solver(self._modes, data[: len(self.lags)])
+        _check_determined_lags(self.field.expected_xi(solver.reference_powers), data)
+        return solver
+
     def given_data(self, data: Array) -> Callable[[Array], float]:
-        solver, n = _Solver(self.field, data), len(self.lags)
+        solver, n = self._solver(data), len(self.lags)
         return lambda powers: solver.one(powers) if usable_powers(powers, n) else -math.inf
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
@@ -47,7 +59,7 @@ class Saddlepoint(Form):
 
         def loglike(data: Array) -> Array:
             values = np.full(len(theories), -np.inf)
-            values[usable] = _Solver(self.field, data).many(theories[usable])
+            values[usable] = self._solver(data).many(theories[usable])
             return values
 
         return loglike
@@ -61,27 +73,26 @@ class _Solver:
     stay well conditioned however steep the spectrum.
     """
 
-    def __init__(self, field: PeriodicField, xi: Array) -> None:
-        n = field.independent_lags
-        cosines = field.cosines[:, :n]
-        reference = _flattest_modes(cosines, xi[:n] / xi[0])
-        _check_determined_lags(reference @ field.cosines, xi)
-        self._q, r = np.linalg.qr(reference[:, None] * cosines)
+    def __init__(self, modes: Modes, xi: Array) -> None:
+        self._shapes, root = modes.shapes, np.sqrt(modes.shapes)[:, None]
+        reference = _flattest_modes(modes, xi / xi[0])
+        self._q, r = np.linalg.qr(reference[:, None] * root * modes.cosines)
         self._qt = np.ascontiguousarray(self._q.T)
-        self._full_rank = n == len(reference)  # then the constraint alone fixes v = 1
-        self._reference_powers = reference * xi[0] * field.length / 2
-        self._floor = _FAINTEST * self._reference_powers
+        self._constraint, self._span = self._q * root, self._qt / root.T
+        self._full_rank = len(xi) == len(reference)  # then the constraint fixes v = 1
+        self.reference_powers = reference * modes.shapes * xi[0] / modes.xi0_per_power
+        self._floor = _FAINTEST * self.reference_powers
         self._constant = (
-            _normalisation(self._q)
+            _normalisation(self._q, modes.shapes)
             - np.log(np.abs(r.diagonal())).sum()
-            - n * math.log(math.sqrt(2 * math.pi) * xi[0])
+            - len(xi) * math.log(math.sqrt(2 * math.pi) * xi[0])
         )
 
     def one(self, powers: Array) -> float:
         """The log-likelihood of one theory."""
-        cost = self._reference_powers / np.maximum(powers, self._floor)
+        cost = self.reference_powers / np.maximum(powers, self._floor)
         if self._full_rank:
-            return float(self._constant - _misfit(cost))
+            return float(self._constant - self._misfit(cost))
         v, q = np.ones_like(cost), np.sqrt(cost)
         for _ in range(_MAX_STEPS):
             v, q, size = self._step(cost, v, q)
@@ -91,9 +102,9 @@ class _Solver:
 
     def many(self, powers: Array) -> Array:
         """The log-likelihood of each row. Rows leave the iteration as they converge."""
-        cost = self._reference_powers / np.maximum(powers, self._floor)
+        cost = self.reference_powers / np.maximum(powers, self._floor)
         if self._full_rank:
-            return self._constant - _misfit(cost)
+            return self._constant - self._misfit(cost)
         v, q, size = np.ones_like(cost), np.sqrt(cost), np.ones(len(cost))
         for _ in range(_MAX_STEPS):
             rows = np.flatnonzero(size >= _TOLERANCE)
@@ -107,9 +118,9 @@ class _Solver:
         weights, residual = v / q, 1 / v - cost
         matrix = (self._qt * weights[..., None, :]) @ self._q
         # The v - 1 undoes any drift from the constraint that rounding has caused.
-        right = ((weights * residual + v - 1) @ self._q)[..., None]
+        right = ((weights * residual + v - 1) @ self._constraint)[..., None]
         s = dposv(matrix, right)[1] if v.ndim == 1 else np.linalg.solve(matrix, right)
-        change_v = (residual - s[..., 0] @ self._qt) / q
+        change_v = (residual - s[..., 0] @ self._span) / q
         changes = np.array([change_v, 1 / (v * q) - 1 - change_v])  # both relative
         size = np.abs(changes).max(axis=(0, -1))
         # Go at most 95% of the way to zero.
@@ -118,38 +129,38 @@ class _Solver:
         return v * changes[0], q * changes[1], size
 
     def _value(self, cost: Array, v: Array, last_step: Array) -> Array:
-        misfit = _misfit(cost * v)
+        misfit = self._misfit(cost * v)
         if not ((last_step < _TOLERANCE) | (misfit > _HOPELESS)).all():
             raise ArithmeticError("The saddle point was not found. Try fewer lags.")
         log_det = np.linalg.slogdet((self._qt * (v * v)[..., None, :]) @ self._q)[1]
         return self._constant - misfit - 0.5 * log_det
 
+    def _misfit(self, ratio: Array) -> Array:
+        """ŝ·ξ - K(ŝ), from the ratios m_n / μ_n."""
+        return (ratio - np.log(ratio) - 1) @ self._shapes
 
-def _misfit(ratio: Array) -> Array:
-    """ŝ·ξ - K(ŝ), from the ratios m_n / μ_n."""
-    return (ratio - np.log(ratio) - 1).sum(axis=-1)
 
-
-def _flattest_modes(cosines: Array, r: Array) -> Array:
+def _flattest_modes(modes: Modes, r: Array) -> Array:
     """The mode means with the largest product that give these correlation coefficients.
 
     Newton's method minimises s·r - Σ log(a_n·s), and then m_n = 1 / (a_n·s). It runs
     away exactly when no positive modes give r.
     """
-    m = np.full(len(cosines), 1 / len(cosines))
+    cosines, g, root = modes.cosines, modes.shapes, np.sqrt(modes.shapes)
+    m = np.full(len(g), 1 / g.sum())
     for _ in range(300):
-        q, upper = np.linalg.qr(m[:, None] * cosines)
-        gradient = solve_triangular(upper, m @ cosines - r, trans="T")
-        change, decrement = q @ gradient, np.linalg.norm(gradient)
+        q, upper = np.linalg.qr((m * root)[:, None] * cosines)
+        gradient = solve_triangular(upper, (m * g) @ cosines - r, trans="T")
+        change, decrement = q @ gradient / root, np.linalg.norm(gradient)
         if decrement < 1e-3:
             return m * (1 - change)  # this satisfies the constraint to rounding
         # The damped step always descends; longer ones often do better.
         lengths = 2.0 ** np.arange(12) / (1 + decrement)
         lengths = lengths[(1 + lengths * change.min() > 0) | (lengths == lengths[0])]
-        gain = np.log1p(np.outer(lengths, change)).sum(axis=1)
-        gain -= lengths * (change.sum() - decrement**2)
+        gain = np.log1p(np.outer(lengths, change)) @ g
+        gain -= lengths * (change @ g - decrement**2)
         m = m / (1 + lengths[np.argmax(gain)] * change)
-        if m.min() < 1e-17:
+        if m.min() < 1e-17 / g.max():
             break
     raise InputError(
         f"the field cannot produce this xi: no positive powers of its {len(cosines)} modes "
@@ -159,25 +170,32 @@ def _flattest_modes(cosines: Array, r: Array) -> Array:
     )
 
 
-def _check_determined_lags(implied_r: Array, xi: Array) -> None:
+def _check_determined_lags(implied: Array, xi: Array) -> None:
     """Refuse data that break the linear relation among the lags of a periodic field."""
-    wrong = np.abs(implied_r - xi / xi[0]) > 1e-4  # what six printed digits may explain
+    wrong = np.abs(implied - xi) > 1e-4 * xi[0]  # what six printed digits may explain
     if wrong.any():
         lag = int(np.argmax(wrong))
         raise InputError(
             f"the field cannot produce this xi: the earlier lags fix lag {lag} at "
-            f"{implied_r[lag] * xi[0]:.6g}, but it is {xi[lag]:.6g}. Check that the bundle "
+            f"{implied[lag]:.6g}, but it is {xi[lag]:.6g}. Check that the bundle "
             f"describes your measurement, or set n_lags: {lag}."
         )
 
 
-def _normalisation(q: Array) -> float:
+def _normalisation(q: Array, shapes: Array) -> float:
     """The next term of the saddlepoint series, at the reference modes, so free of θ.
 
-    At full rank the term is -1/12 a lag, where the exact offset is log √(2π) - 1 a lag.
-    It is scaled to match there.
+    At full rank the term is -1 / 12g a lag, where the exact offset is the whole error of
+    Stirling's formula for Γ(g). It is scaled to match there.
     """
-    leverage = np.sum(q**2, axis=1)
-    cubes = sum(np.sum((q[i : i + 256] @ q.T) ** 3) for i in range(0, len(q), 256))
-    term = 3 / 4 * leverage @ leverage - np.sum((leverage @ q) ** 2) / 2 - cubes / 3
-    return float(12 * (1 - math.log(2 * math.pi) / 2) * term)
+    leverage, skewed = np.sum(q**2, axis=1), q / np.sqrt(shapes)[:, None]
+    if len(q) > q.shape[1] ** 2:  # the same sum, in whichever order is shorter
+        cubes = sum(np.sum(((q.T * column) @ skewed) ** 2) for column in q.T)
+    else:
+        scaled = q / shapes[:, None] ** (1 / 6)
+        starts = range(0, len(q), 256)
+        cubes = sum(np.sum((scaled[i : i + 256] @ scaled.T) ** 3) for i in starts)
+    term = 3 / 4 * leverage**2 @ (1 / shapes) - np.sum((leverage @ skewed) ** 2) / 2
+    g = min(shapes.min(), 100.0)
+    stirling = math.lgamma(g) - (g - 0.5) * math.log(g) + g - math.log(2 * math.pi) / 2
+    return float(12 * g * stirling * (term - cubes / 3))

@@ -6,6 +6,7 @@ from scipy import stats
 
 from qg_likelihood.arrays import Array, as_finite, as_samples
 from qg_likelihood.errors import InputError
+from qg_likelihood.gaussianity import mardia_of_whitened
 from qg_likelihood.methods.normal import Normal
 
 
@@ -20,16 +21,9 @@ def kurtosis(samples: ArrayLike) -> Array:
 
 
 def mardia(samples: ArrayLike) -> tuple[float, float]:
-    """Mardia's multivariate skewness and kurtosis, both zero for a Gaussian.
-
-    The skewness is a sum of (z_i·z_j)³ over all pairs of whitened rows. That equals the
-    sum of the squared third moments <z_a z_b z_c>², which is linear in the sample size.
-    """
+    """Mardia's multivariate skewness and kurtosis, both zero for a Gaussian."""
     samples = as_samples(samples, "samples")
-    z = Normal.fit(samples).whiten(samples)
-    count, d = z.shape
-    skew = sum(np.sum(((z.T * column) @ z / count) ** 2) for column in z.T)
-    return float(skew), float(np.mean(np.sum(z**2, axis=1) ** 2) - d * (d + 2))
+    return mardia_of_whitened(Normal.fit(samples).whiten(samples))
 
 
 def _varying(samples: ArrayLike) -> Array:

@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
-from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr, ndtri
 
@@ -67,7 +65,7 @@ class QuasiGaussian:
             log_p = _fitted_log_p(np.log(xi[:, 0] / mean), mean)
         else:
             means = as_finite(mode_means, "mode_means")
-            mean, log_p = float(means.sum()), log_p_of_modes(means)
+            mean, log_p = float(means.sum()), log_p_of_modes(means, np.ones_like(means))
             if abs(xi[:, 0].mean() - mean) > 6 * np.linalg.norm(means) / math.sqrt(len(xi)):
                 raise InputError(
                     f"mode_means add up to {mean:.4g}, but the sample's mean xi0 is "
@@ -97,9 +95,7 @@ class QuasiGaussian:
     def draw(self, count: int, *, rng: np.random.Generator | int) -> Array:
         """`count` realisations of ξ, one in each row."""
         rng, count = np.random.default_rng(rng), options.whole(count, "count", 1)
-        grid, _, cdf = self._xi0_table
-        t = np.interp(rng.random(count), cdf, grid)
-        y = self._density.from_normal(t, rng.standard_normal((count, self.n_lags - 1)))[0]
+        t, y = self._density.draw(count, rng)
         return y_to_xi(y, self._xi0_mean * np.exp(t))
 
     def marginal(self, lags: Sequence[int], edges: Sequence[ArrayLike]) -> Array:
@@ -116,7 +112,7 @@ class QuasiGaussian:
             The edges of the bins, for each of the lags.
         """
         bins = self._checked_edges(lags, edges)
-        grid, density, cdf = self._xi0_table
+        grid, density, cdf = self._density.t_table
         if lags[-1] == 0:
             t_edges = np.log(np.maximum(bins[0] / self._xi0_mean, 1e-300))
             return np.diff(np.interp(t_edges, grid, cdf))
@@ -158,17 +154,6 @@ class QuasiGaussian:
                 f"increasing edges for each: marginal([1, 2], [edges_1, edges_2])."
             )
         return bins
-
-    @cached_property
-    def _xi0_table(self) -> tuple[Array, Array, Array]:
-        """t = log(ξ0 / mean), its density and its CDF, wherever the density counts."""
-        scan = self._density.width * np.sinh(np.linspace(-4.5, 4.5, 91))
-        log_density = self._density.log_p(scan) + scan
-        low, high = np.flatnonzero(log_density > log_density.max() - 20)[[0, -1]]
-        t = np.linspace(scan[max(low - 1, 0)], scan[min(high + 1, len(scan) - 1)], 2048)
-        density = np.exp(self._density.log_p(t) + t) * self._xi0_mean
-        cdf = cumulative_trapezoid(density, t, initial=0)
-        return t, density, cdf / cdf[-1]
 
 
 def _fitted_log_p(t: Array, xi0_mean: float) -> Callable[[Array], Array]:

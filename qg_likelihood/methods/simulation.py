@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from qg_likelihood import options
 from qg_likelihood.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
+from qg_likelihood.estimators import periodic_xi
 from qg_likelihood.fields import PeriodicField
 from qg_likelihood.sampling import SAMPLINGS, exponential_blocks
 
@@ -17,7 +18,7 @@ def periodic_field(n_grid: int, length: float, n_lags: int) -> PeriodicField:
 
 def lag_mode_means(field: PeriodicField, mode_powers: ArrayLike) -> Array:
     """The paper's 2 C_n: the mean that each mode (column) adds to each lag (row)."""
-    return field.xi_per_power.T * _powers(field, mode_powers)
+    return _powers(field, mode_powers) * field.modes.xi_per_power.T
 
 
 def simulate_xi(
@@ -67,10 +68,12 @@ def estimate_xi(g: ArrayLike, n_lags: int) -> Array:
     n_lags = options.whole(n_lags, "n_lags", 1)
     if n_lags > n_grid:
         raise InputError(f"n_lags is {n_lags}, but the field has only {n_grid} points.")
-    return np.fft.irfft(np.abs(np.fft.rfft(g)) ** 2, n=n_grid)[..., :n_lags] / n_grid
+    return periodic_xi(g, n_lags, 1)
 
 
 def _powers(field: PeriodicField, mode_powers: ArrayLike) -> Array:
+    if not (isinstance(field, PeriodicField) and field.dims == field.count == 1):
+        raise InputError("this method is for the paper's field: one periodic line.")
     powers = as_finite(mode_powers, "mode_powers")
     if powers.shape != field.wavenumbers.shape or (powers < 0).any():
         raise InputError(

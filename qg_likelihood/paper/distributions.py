@@ -18,7 +18,7 @@ def bounds(bench: Workbench) -> dict[str, Any]:
     """Figure 1. The paper gives neither r_1, r_2 nor how its spectra were drawn."""
     r1, r2, window = 0.4, -0.2, 0.02
     field, rng = methods.periodic_field(16, 100.0, 5), bench.rng("bounds")
-    xi = field.simulate(rng.exponential(size=(REALISATIONS, field.free_lags)), rng)
+    xi = field.simulate(rng.exponential(size=(REALISATIONS, len(field.wavenumbers))), rng)
     r = xi / xi[:, :1]
     chosen = r[(np.abs(r[:, 1:3] - [r1, r2]) < window).all(axis=1)]
     r3_lower, r3_upper = (bound[-1] for bound in r_bounds([1, r1, r2, 0]))

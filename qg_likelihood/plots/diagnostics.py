@@ -45,7 +45,7 @@ def plot_fit(fit: Fit, separations: Array, data: Array, title: str, path: Path) 
             (top, data, fit.xi_bands),
             (bottom, fit.residuals, fit.residual_bands),
         ):
-            x = separations[: len(points)]
+            x, points = separations[: bands.shape[1]], points[: bands.shape[1]]
             for low, high, alpha, label in (0, 3, 0.15, "95%"), (1, 2, 0.3, "68%"):
                 ax.fill_between(
                     x, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label

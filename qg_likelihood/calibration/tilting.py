@@ -9,6 +9,8 @@ the weight that corrects for the rescaling is
     w = R^(K-1) ρ^K exp(-ρ R),  and zero if R <= 0.
 
 Every K is exact. The weights scatter least for the K that maximises (Σ_{n<=K} m_n)² / K.
+
+A mode of shape g counts as g modes of the same mean, and its E_n is their sum.
 """
 
 import numpy as np
@@ -20,13 +22,15 @@ N_BINS = 16
 _EDGE = 25.0  # the outer bins lie this far down in log probability, about 7σ
 
 
-def xi0_bins(mode_means: Array) -> Array:
+def xi0_bins(mode_means: Array, shapes: Array) -> Array:
     """Values of ξ0, evenly spaced in log ξ0, that span its distribution."""
-    steps = np.geomspace(1e-3, 1, 24)
-    xi0 = mode_means.sum() * np.exp(np.append(-(_EDGE + 2) * steps[::-1], 4 * steps))
-    ratio = tilted_means(xi0, mode_means) / mode_means
-    depth = np.sum(ratio - 1 - np.log(ratio), axis=1)  # Chernoff's bound on each tail
-    sigmas = np.sqrt(depth) * np.sign(xi0 - mode_means.sum())
+    mean = shapes @ mode_means
+    scatter = float(np.sqrt(shapes @ (mode_means / mean) ** 2))
+    steps = np.geomspace(min(1e-3, scatter / 4), 1, 24)
+    xi0 = mean * np.exp(np.append(-(_EDGE + 2) * steps[::-1], 4 * steps))
+    ratio = tilted_means(xi0, mode_means, shapes) / mode_means
+    depth = (ratio - 1 - np.log(ratio)) @ shapes  # Chernoff's bound on each tail
+    sigmas = np.sqrt(depth) * np.sign(xi0 - mean)
     low, high = np.interp(np.sqrt(_EDGE) * np.array([-1, 1]), sigmas, np.log(xi0))
     return np.exp(np.linspace(low, high, N_BINS))
 
@@ -37,14 +41,15 @@ class TiltedModes:
     `mode_means` must be positive and in descending order.
     """
 
-    def __init__(self, xi0: Array, mode_means: Array) -> None:
-        self.xi0 = xi0
-        self.means = tilted_means(xi0, mode_means)
-        rank = np.arange(1, len(mode_means) + 1)
-        self._count = rank[np.argmax(self.means.cumsum(axis=1) / np.sqrt(rank), axis=1)]
-        rescaled = rank <= self._count[:, None]
+    def __init__(self, xi0: Array, mode_means: Array, shapes: Array) -> None:
+        self.xi0, self.shapes = xi0, shapes
+        self.means = tilted_means(xi0, mode_means, shapes)
+        rank = shapes.cumsum()
+        last = np.argmax((self.means * shapes).cumsum(axis=1) / np.sqrt(rank), axis=1)
+        self._count, self._k = last + 1, rank[last, None]
+        rescaled = rank <= self._k
         self._sums = np.stack([rescaled, self.means * rescaled, self.means * ~rescaled])
-        self._typical_room = self._sums[1].sum(axis=1, keepdims=True)
+        self._typical_room = self._sums[1] @ shapes[:, None]
 
     def draw(self, exponentials: Array) -> tuple[Array, Array]:
         """From E[mode, draw], return P[bin, mode, draw] and weights[bin, draw]."""
@@ -57,7 +62,6 @@ class TiltedModes:
         for bin_modes, count, bin_scale in zip(modes, self._count, scale, strict=True):
             bin_modes[:count] *= bin_scale
         # In terms of τ = ρ R / K, which is near 1, the weight cannot overflow.
-        k = self._count[:, None]
-        tau = scale * sum_e / k
-        weights = np.exp(k * (np.log(tau) - tau + 1)) * (self._typical_room / room)
+        tau = scale * sum_e / self._k
+        weights = np.exp(self._k * (np.log(tau) - tau + 1)) * (self._typical_room / room)
         return modes, weights * possible

@@ -1,7 +1,9 @@
-"""Results as aligned text and as JSON."""
+"""What commands print and write: aligned text, notes and JSON."""
 
 import json
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,20 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         for row in (header, *rows)
     ]
     return "\n".join(line.rstrip() for line in lines)
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Print what the readers log, such as the lines that they skip."""
+    logger, handler = logging.getLogger("qg_likelihood"), logging.StreamHandler()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -1,30 +1,31 @@
-"""Simulate the mean and covariance of y as functions of ξ0, and make a bundle."""
+"""Calibrate a field of independent modes, with every ξ0 bin equally well filled."""
 
 import bisect
 import logging
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import toeplitz
 from tqdm import tqdm
 
-from qg_likelihood import options
+from qg_likelihood import limits
 from qg_likelihood.arrays import Array
-from qg_likelihood.bundle import Bundle
+from qg_likelihood.bundle import Bundle, exact_arrays
+from qg_likelihood.calibration.tilting import N_BINS, TiltedModes, xi0_bins
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import PeriodicField
-from qg_likelihood.files import PathLike, find
-from qg_likelihood.mode_sums import logpdf_xi0
+from qg_likelihood.fields import Field
+from qg_likelihood.mode_sums import logpdf_gamma_sum
+from qg_likelihood.modes import Modes
+from qg_likelihood.parallel import Team
 from qg_likelihood.partial_correlation import block_size, x_of_columns
 from qg_likelihood.recipe import Recipe
-from qg_likelihood.sampling import exponential_blocks
+from qg_likelihood.sampling import gamma_blocks
 from qg_likelihood.threads import ordered_map
-from qg_likelihood.tilting import N_BINS, TiltedModes, xi0_bins
 from qg_likelihood.transform import masked_y
-from qg_likelihood.version import __version__
+from qg_likelihood.version import MADE_WITH
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -36,51 +37,33 @@ _REPLICATES = 8
 _SMALLEST_EIGENVALUE = 1e-12
 
 
-def calibrate(source: Mapping[str, Any] | PathLike, *, progress: bool = False) -> Bundle:
-    """Make a bundle from a calibration input: a YAML file, or its content.
-
-    Raises
-    ------
-    InputError
-        If the input is malformed, or the spectrum is too steep for ``n_lags``.
-    """
-    if isinstance(source, Mapping):
-        return _calibrate(Recipe.from_options(source), progress)
-    path = find(source, "calibration input")
-    content = options.read_yaml(path)
-    try:
-        return _calibrate(Recipe.from_options(content), progress)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
+def calibrate_by_tilting(recipe: Recipe, team: Team, progress: bool) -> Bundle:
+    """Simulate the mean and covariance of y at each ξ0. All else is exact."""
     field, powers = recipe.field, recipe.mode_powers()
-    mode_means = field.mode_means(powers)
-    simulation = _Simulation(field, powers)
-    if (possible := simulation.most_lags()) < field.n_lags:
-        raise _too_steep(field.n_lags, possible)
+    assert field.modes is not None
     _check_size(recipe)
-    sums, effective_size = simulation.run(recipe, progress)
+    simulation = _Simulation(field.modes, powers)
+    if (possible := simulation.most_lags()) < field.n_lags:
+        raise too_steep(field.n_lags, possible)
+    sums, effective_size = simulation.run(recipe, team, progress)
     y_mean, y_cov = _mean_and_covariance(sums.sum(axis=0))
     replicate_means, replicate_covs = _mean_and_covariance(sums)
     y_mean += simulation.y_reference
-    if effective_size.min() < 20 * field.n_lags:
+    if effective_size.min() < 20 * field.n_lags and team.leads:
         logger.warning(
             "The emptiest xi0 bin holds %d effective realisations for %d lags, so C_y is "
             "noisy and error bars come out too small. Raise `realisations`.",
             effective_size.min(),
             field.n_lags,
         )
-    bins = simulation.modes.xi0 * mode_means.sum()
-    y_mean_full, y_cov_full = _average_over_xi0(bins, mode_means, y_mean, y_cov)
-    root = field.covariance_root(powers)
+    exact = exact_arrays(field, powers)
+    bins = simulation.modes.xi0 * exact["mode_means"].sum()
+    xi0 = np.geomspace(bins[0], bins[-1], 96)
+    log_p = logpdf_gamma_sum(xi0, exact["mode_means"], field.modes.shapes)
+    y_mean_full, y_cov_full = _average_over_xi0(xi0, log_p, bins, y_mean, y_cov)
     return Bundle(
         recipe=recipe,
-        made_with=f"qg_likelihood {__version__}",
-        xi_mean=field.expected_xi(powers),
-        xi_cov=root.T @ root,
-        mode_means=mode_means,
+        made_with=MADE_WITH,
         xi0_bins=bins,
         y_mean=y_mean,
         y_cov=y_cov,
@@ -89,33 +72,37 @@ def _calibrate(recipe: Recipe, progress: bool) -> Bundle:
         effective_size=effective_size,
         y_mean_error=_error_of_mean(replicate_means),
         y_std_error=_error_of_mean(np.sqrt(np.diagonal(replicate_covs, 0, -2, -1))),
+        **exact,  # type: ignore[arg-type]
     )
 
 
 class _Simulation:
     """Streams weighted realisations of y through running sums, for all bins at once."""
 
-    def __init__(self, field: PeriodicField, mode_powers: Array) -> None:
-        shares = mode_powers / mode_powers.sum()  # so ξ is in units of the mean ξ0
+    def __init__(self, modes: Modes, mode_powers: Array) -> None:
+        means = modes.means(mode_powers / mode_powers.max())
+        shares = means / means.sum() / modes.shapes  # so ξ is in units of the mean ξ0
         # Largest first, where Sobol' points are most even. The rest cannot affect ξ.
         order = np.argsort(-shares, kind="stable")[: np.sum(shares > 1e-100)]
-        self.modes = TiltedModes(xi0_bins(shares[order]), shares[order])
-        self.cosines = np.ascontiguousarray(field.cosines[order].T)
-        self.y_reference = masked_y(self.modes.means @ self.cosines.T)[0]
+        shares, shapes = shares[order], modes.shapes[order]
+        self.modes = TiltedModes(xi0_bins(shares, shapes), shares, shapes)
+        self.cosines = np.ascontiguousarray(modes.cosines[order].T)
+        self._typical_xi = self.modes.means * shapes @ self.cosines.T
+        self.y_reference = masked_y(self._typical_xi)[0]
 
     def most_lags(self) -> int:
         """How many of the lags float64 can calibrate."""
-        xi = self.cosines @ self.modes.means[-1]  # the highest ξ0 has the steepest spectrum
+        xi = self._typical_xi[-1]  # the highest ξ0 has the steepest spectrum
         matrix = toeplitz(xi / xi[0])
 
-        def too_steep(n: int) -> bool:
+        def fails(n: int) -> bool:
             return np.linalg.eigvalsh(matrix[:n, :n])[0] < _SMALLEST_EIGENVALUE
 
-        if not too_steep(len(xi)):
+        if not fails(len(xi)):
             return len(xi)
-        return bisect.bisect(range(1, len(xi)), False, key=too_steep)
+        return bisect.bisect(range(1, len(xi)), False, key=fails)
 
-    def run(self, recipe: Recipe, progress: bool) -> tuple[Array, Array]:
+    def run(self, recipe: Recipe, team: Team, progress: bool) -> tuple[Array, Array]:
         """Return Σ w v vᵀ per replicate and bin, and each bin's effective sample size.
 
         The vector v is (1, y - y_reference).
@@ -125,34 +112,37 @@ class _Simulation:
         block = max(1, min(block_size(n_lags), 2_000_000 // n_modes) // N_BINS)
         block = math.ceil(per_replicate / math.ceil(per_replicate / block))  # all alike
         generators = np.random.default_rng(recipe.seed).spawn(_REPLICATES)
+        n_blocks = math.ceil(per_replicate / block)
+        mine = team.share(_REPLICATES * n_blocks)
 
         def blocks() -> Iterator[tuple[int, Array]]:
             for replicate, rng in enumerate(generators):
-                for exponentials in exponential_blocks(
-                    per_replicate, n_modes, rng, sampling=recipe.sampling, block=block
-                ):
-                    yield replicate, exponentials
+                start, stop = (i - replicate * n_blocks for i in (mine.start, mine.stop))
+                if start < n_blocks and stop > 0:
+                    stream = gamma_blocks(
+                        per_replicate,
+                        self.modes.shapes,
+                        rng,
+                        sampling=recipe.sampling,
+                        block=block,
+                    )
+                    yield from ((replicate, b) for b in islice(stream, max(start, 0), stop))
 
         def work(task: tuple[int, Array]) -> tuple[int, Array, Array]:
             return task[0], *self._block_sums(np.ascontiguousarray(task[1].T))
 
         sums = np.zeros((_REPLICATES, N_BINS, n_lags, n_lags))
         squared_weights = np.zeros(N_BINS)
-        total = per_replicate * _REPLICATES * N_BINS
-        with tqdm(
-            total=total,
-            desc="Simulating",
-            unit=" xi",
-            unit_scale=True,
-            disable=not progress,
-        ) as bar:
+        total = sum(min(block, per_replicate - i % n_blocks * block) for i in mine)
+        with progress_bar(total * N_BINS, progress) as bar:
             for replicate, block_sums, weights in ordered_map(work, blocks()):
                 sums[replicate] += np.where(np.isinf(block_sums), np.nan, block_sums)
                 squared_weights += np.sum(weights**2, axis=1)
                 bar.update(weights.size)
+        sums, squared_weights = team.add(sums), team.add(squared_weights)
         failed = np.isnan(sums[:, :, 0]).any(axis=(0, 1))
         if failed.any():  # leaving those realisations out would bias the rest
-            raise _too_steep(n_lags, int(np.argmax(failed)))
+            raise too_steep(n_lags, int(np.argmax(failed)))
         return sums, sums[:, :, 0, 0].sum(axis=0) ** 2 / squared_weights
 
     def _block_sums(self, exponentials: Array) -> tuple[Array, Array]:
@@ -170,12 +160,26 @@ class _Simulation:
             return v.transpose(1, 0, 2) @ v.transpose(1, 2, 0), weights
 
 
-def most_lags(field: PeriodicField, mode_powers: Array) -> int:
+def most_lags(field: Field, mode_powers: Array) -> int:
     """How many of the field's lags float64 can calibrate for this spectrum."""
-    return _Simulation(field, mode_powers).most_lags()
+    if field.modes is None:  # edges and gaps put a floor under any spectrum
+        return field.n_lags
+    return _Simulation(field.modes, mode_powers).most_lags()
 
 
-def _too_steep(asked: int, possible: int) -> InputError:
+def progress_bar(realisations: int, shown: bool) -> tqdm:
+    """The bar of either kind of calibration."""
+    return tqdm(
+        total=realisations,
+        desc="Simulating",
+        unit=" xi",
+        unit_scale=True,
+        disable=not shown,
+    )
+
+
+def too_steep(asked: int, possible: int) -> InputError:
+    """The refusal of a spectrum whose later lags float64 cannot resolve."""
     remedy = (
         f"The largest n_lags that works is {possible}."
         if possible > 1
@@ -188,6 +192,7 @@ def _too_steep(asked: int, possible: int) -> InputError:
 
 
 def _check_size(recipe: Recipe) -> None:
+    limits.check(recipe.realisations, limits.REALISATIONS, "realisations", "Lower it.")
     fewest = N_BINS * max(2 * recipe.field.n_lags, 8 * _REPLICATES)
     if recipe.realisations < fewest:
         raise InputError(
@@ -207,11 +212,10 @@ def _error_of_mean(replicates: Array) -> Array:
 
 
 def _average_over_xi0(
-    bins: Array, mode_means: Array, y_mean: Array, y_cov: Array
+    xi0: Array, log_p: Array, bins: Array, y_mean: Array, y_cov: Array
 ) -> tuple[Array, Array]:
     """The mean and covariance of y over all ξ0, by the law of total covariance."""
-    xi0 = np.geomspace(bins[0], bins[-1], 96)
-    log_weights = logpdf_xi0(xi0, mode_means) + np.log(xi0)
+    log_weights = log_p + np.log(xi0)
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     from_bins = CubicSpline(np.log(bins), np.eye(len(bins)))(np.log(xi0))

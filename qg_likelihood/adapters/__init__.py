@@ -1,0 +1,1 @@
+"""MontePython and CosmoSIS. Each adapter only passes options and parameters along."""

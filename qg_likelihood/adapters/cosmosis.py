@@ -1,0 +1,73 @@
+"""A CosmoSIS module. ``ini/measured.ini`` shows its options."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qg_likelihood.adapters.parametric import ParametricLikelihood
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import write_all
+from qg_likelihood.likelihood import OPTIONS, XiLikelihood
+from qg_likelihood.options import check_keys
+
+_OPTION_SECTION = "module_options"  # cosmosis.datablock.option_section
+_OWN_OPTIONS = ("file", "spectrum", "section", "xi_section", "like_name")
+
+Config = tuple[str, Callable[[Any], float]]
+
+
+def setup(options: Any) -> Config:
+    """Read the module's section of the ``.ini`` file."""
+    given = _section(options, _OPTION_SECTION)
+    # CosmoSIS adds the keys of [DEFAULT] to every section.
+    own = given.keys() - _section(options, "_cosmosis_default_section").keys()
+    check_keys(own, "option", (), (*OPTIONS, *_OWN_OPTIONS))
+    chosen = {name: given[name] for name in OPTIONS if given.get(name, "") != ""}
+    key = f"{given.get('like_name', 'qg')}_like"
+    if "xi_section" not in given:
+        core = ParametricLikelihood(given.get("spectrum", "gaussian"), **chosen)
+        _check_unchanged(options, key, core.like)
+        return key, partial(_from_spectrum, core, given.get("section", "qg"))
+    if "spectrum" in given:
+        raise InputError("give either spectrum or xi_section, and not both.")
+    like = XiLikelihood(**chosen)
+    _check_unchanged(options, key, like)
+    return key, lambda block: float(like(block[given["xi_section"], "xi"]))
+
+
+def execute(block: Any, config: Config) -> int:
+    """Write the log-likelihood into the block."""
+    key, loglike = config
+    block["likelihoods", key] = loglike(block)
+    return 0
+
+
+def _from_spectrum(core: ParametricLikelihood, section: str, block: Any) -> float:
+    """CosmoSIS ignores letter case, so A_F comes back as a_f."""
+    names = {name.lower(): name for name in (*core.required, *core.optional)}
+    given = _section(block, section)
+    required = [name.lower() for name in core.required]
+    check_keys(
+        given, f"parameter in [{section}]", required, sorted(names.keys() - required)
+    )
+    return core({names[key]: float(value) for key, value in given.items()})
+
+
+def _section(block: Any, name: str) -> dict[str, Any]:
+    keys = block.keys(name) if block.has_section(name) else ()
+    return {key.lower(): block[section, key] for section, key in keys}
+
+
+def _check_unchanged(options: Any, key: str, like: XiLikelihood) -> None:
+    """Keep the hash of bundle and data beside the chain, and compare it on resuming."""
+    if not (output := _section(options, "output").get("filename")):
+        return
+    record, content = Path(f"{output}.{key}.hash"), like.content_hash.encode()
+    resuming = _section(options, "runtime").get("resume") and record.is_file()
+    if resuming and record.read_bytes() != content:
+        raise InputError(
+            f"The bundle or the data changed since {output} was started. Restore the file, "
+            f"or start afresh with resume = F."
+        )
+    write_all({record: content}, overwrite=True)

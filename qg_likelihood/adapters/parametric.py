@@ -1,0 +1,21 @@
+"""A spectrum and a likelihood in one, for samplers that have no separate theory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qg_likelihood.likelihood import XiLikelihood
+from qg_likelihood.spectra import find_spectrum
+
+
+class ParametricLikelihood:
+    """What `XiTheory` and `QGLikelihood` compute together, given the same options."""
+
+    def __init__(self, spectrum: str = "gaussian", **options: Any) -> None:
+        self.like = XiLikelihood(**options)
+        found = find_spectrum(spectrum)
+        self._power = found.on(self.like.field)
+        self.required, self.optional = found.parameters(self.like.field)
+
+    def __call__(self, params: Mapping[str, float]) -> float:
+        """The log-likelihood. An impossible spectrum gives -inf."""
+        return float(self.like(mode_powers=self._power(**params)))

@@ -1,0 +1,110 @@
+"""The command ``montepython``."""
+
+import keyword
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qg_likelihood.bundle import find_bundle
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import write_all
+from qg_likelihood.likelihood import OPTIONS
+
+_MODULE = '''\
+"""Written by `qg-likelihood montepython`. The options are in {name}.data."""
+
+from montepython.likelihood_class import Likelihood
+
+from qg_likelihood.adapters.montepython import MontePythonAdapter
+
+
+class {name}(MontePythonAdapter, Likelihood):
+    pass
+'''
+
+_PARAM = """\
+# Written by `qg-likelihood montepython`.
+data.experiments = [{name!r}]
+
+# [start, minimum, maximum, proposal width, scale, role]
+{parameters}
+
+# MontePython always starts CLASS, though this likelihood takes nothing from it.
+data.cosmo_arguments['output'] = ''
+
+data.N = 10
+data.write_step = 5
+"""
+
+
+def montepython(args: Namespace) -> None:
+    """Write a Cobaya run's likelihood into MontePython's tree, with a ``.param`` file."""
+    name, folder = args.name, args.tree / "montepython" / "likelihoods"
+    if not folder.is_dir():
+        raise InputError(f"there is no {folder}. Give the top folder of MontePython.")
+    if not (name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
+        raise InputError(f"--name {name} cannot name a Python class; use letters and _.")
+    run = Run(args.run, args.likelihood)
+    spectrum, parameters = _parameters(run)
+    bundle = run.options["bundle"]
+    settings = {
+        "spectrum": spectrum,
+        **{key: run.options[key] for key in OPTIONS},
+        "bundle": bundle if bundle == "toy" else _path(find_bundle(bundle)),
+        "data": run.data and _path(Path(run.data.source)),
+        "use_nuisance": list(parameters),
+        "content": run.likelihood().content_hash,
+    }
+    lines = (f"data.parameters[{key!r}] = {row!r}" for key, row in parameters.items())
+    param = args.tree / "input" / f"{name}.param"
+    content = {
+        folder / name / "__init__.py": _MODULE.format(name=name),
+        folder / name / f"{name}.data": "".join(
+            f"{name}.{k} = {v!r}\n" for k, v in settings.items()
+        ),
+        param: _PARAM.format(name=name, parameters="\n".join(lines)),
+    }
+    write_all({path: text.encode() for path, text in content.items()}, overwrite=args.force)
+    print(*(f"Wrote {path}" for path in content), sep="\n")
+    print(
+        f"\nNext:\n  cd {args.tree}\n  python montepython/MontePython.py run "
+        f"-p input/{name}.param -o chains/{name} -N 20000"
+    )
+
+
+def _path(path: Path) -> str:
+    if set(str(path)) & set("#='\\"):
+        raise InputError(
+            f"MontePython cannot read a path with #, = or a quote; move {path}."
+        )
+    return str(path)
+
+
+def _parameters(run: Run) -> tuple[str, dict[str, list[Any]]]:
+    """The spectrum's name, and MontePython's row for each of its parameters."""
+    low, high = run.bounds()
+    values = run.spectrum_at((low + high) / 2)
+    if values is None:
+        raise InputError(
+            f"{run.source} has a theory of its own, which MontePython cannot run. Call "
+            f"qg_likelihood.XiLikelihood from a MontePython likelihood of your own."
+        )
+    spectrum, rows = values.pop("model"), {}
+    for name in dict.fromkeys([*run.names, *values]):
+        block = run.info["params"][name]
+        if name not in run.names and isinstance(block.get("value"), int | float):
+            rows[name] = [values[name], None, None, 0, 1, "nuisance"]
+            continue
+        if name not in values or name not in run.names or not run.is_flat(name):
+            raise InputError(
+                f"{run.source}: only the spectrum's own parameters, fixed or with flat "
+                f"priors, carry over to MontePython. Change {name}, or the external priors."
+            )
+        lower, upper = (float(edge[run.names.index(name)]) for edge in (low, high))
+        start = block["ref"] if np.isscalar(block.get("ref")) else values[name]
+        width = block.get("proposal") or (upper - lower) / 20
+        rows[name] = [float(start), lower, upper, float(width), 1, "nuisance"]
+    return spectrum, rows

@@ -1,0 +1,39 @@
+"""Joining an MPI job, and ending it when one rank fails."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+logger = logging.getLogger("qg_likelihood")
+
+# Set by Open MPI, by MPICH and Intel MPI, by MVAPICH, and by Slurm's srun.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def communicator(command: Sequence[str]) -> Any:
+    """The job's communicator, if there is a job and all its ranks run this command."""
+    if all(os.environ.get(name, "1") in ("", "1") for name in _SIZES):
+        return None
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the ranks fill the cores already
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        logger.warning("Each rank does all the work. To share it: pip install mpi4py")
+        return None
+    place = (*command, os.path.realpath("."))
+    return MPI.COMM_WORLD if set(MPI.COMM_WORLD.allgather(place)) == {place} else None
+
+
+def fail(comm: Any, message: str, status: int) -> int:
+    """Report a failure. Under MPI, end the job, or the other ranks would wait for ever."""
+    if comm is not None and comm.rank:
+        time.sleep(2)  # if every rank has failed, the first reports it and ends this one
+        message = f"[rank {comm.rank}] {message}"
+    print(message, file=sys.stderr, flush=True)
+    if comm is not None:
+        time.sleep(0.3)  # the launcher drops what it has not passed on yet
+        comm.Abort(status)
+    return status

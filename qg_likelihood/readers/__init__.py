@@ -1,0 +1,1 @@
+"""Users' files. `table` reads any of them; the others say what the numbers mean."""

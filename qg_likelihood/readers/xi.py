@@ -1,0 +1,117 @@
+"""Finding a measured ξ, and its separations, in a table."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qg_likelihood import options
+from qg_likelihood.arrays import is_increasing
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike
+from qg_likelihood.measurement import LAYOUT, Measurement
+from qg_likelihood.readers.table import Table, read_table
+
+_SEPARATION = re.compile(r"sep(aration)?|dist(ance)?|r(_?nom)?|d?[xv]|theta|tau")
+_LAG = re.compile(r"lags?|[mn]")
+
+
+def read_xi(
+    data: PathLike | ArrayLike, *, column: Any = None, xi0: Any = None
+) -> Measurement:
+    """Read a file, or take an array with the same layout.
+
+    `column` chooses ξ among several. `xi0` is the zero lag of a file that starts at lag 1.
+    """
+    table = read_table(data, "data")
+    if table.values.ndim != 2:
+        raise InputError(f"{table.source} has shape {table.values.shape}. {LAYOUT}")
+    if column is None:
+        table = _with_lags_down_the_rows(table)
+    chosen = _xi_column(table, column)
+    found = _separation_column(table, chosen)
+    pairs = _pair_column(table)
+    measurement = Measurement(
+        xi=table.numbers([chosen])[:, 0],
+        separations=None if found is None else table.numbers([found])[:, 0],
+        may_count_lags=found is not None and _is_named(table, found, _LAG),
+        pair_counts=None if pairs is None else table.numbers([pairs])[:, 0],
+        source=table.source,
+        place=table.place,
+    )
+    if found is None and table.has_index() and not table.counts_rows(0):
+        steps = np.append(0, np.diff(table.values[:, 0]) != 1)
+        raise InputError(
+            f"{table.place(int(np.argmax(steps)))}: the index skips a row, so a lag is "
+            f"missing. Give every lag, zero first."
+        )
+    if xi0 is None:
+        return measurement
+    return measurement.with_zero_lag(options.positive(xi0, "xi0"))
+
+
+def _with_lags_down_the_rows(table: Table) -> Table:
+    """Turn a ξ that was written as a row, perhaps below a row of separations."""
+    first = int(table.has_index())
+    values = table.values[:, first:]
+    rows, width = values.shape
+    one_row = rows == 1 and width > 1 and values[0, 0] != 0
+    steps = np.diff(values[0])
+    two_rows = rows == 2 and width > 2 and values[0, 0] == 0 and is_increasing(values[0])
+    if "xi" in table.names or not (one_row or (two_rows and np.ptp(steps) < steps[0] / 2)):
+        return table
+    values = table.numbers(range(first, first + width)).T
+    return dataclasses.replace(
+        table, values=values, names=(), lines=table.lines[:1] * width, texts={}, gaps={}
+    )
+
+
+def _xi_column(table: Table, wanted: Any) -> int:
+    if wanted is not None:
+        return table.find(wanted, "data_column")
+    if table.names.count("xi") == 1:
+        return table.names.index("xi")
+    width = table.values.shape[1]
+    # ξ0 is never zero, so a zero in the second column is a separation behind an index.
+    indexed = width == 3 and table.counts_rows(0) and table.values[0, 1] == 0
+    if width <= 2 or indexed:
+        return width - 1
+    raise InputError(
+        f"{table.place(0)}: {width} columns, and no one of them is named xi. Set "
+        f"data_column to one of {table.columns_text()}."
+    )
+
+
+def _separation_column(table: Table, xi_column: int) -> int | None:
+    """The one that the header names, or else the first that is before ξ and no index."""
+    others = [i for i in range(table.values.shape[1]) if i != xi_column]
+    for pattern in _SEPARATION, _LAG:
+        if named := [
+            i for i in others if _is_named(table, i, pattern) and i not in table.texts
+        ]:
+            if pattern is _LAG and table.has_index() and named[0] == 0 < xi_column - 1:
+                break
+            return named[0]
+    before = [i for i in others if i < xi_column and i not in table.texts]
+    if table.has_index() or (
+        len(before) > 1 and table.counts_rows(0) and table.values[0, 1] == 0
+    ):
+        before = [i for i in before if i > 0]
+    if before and (len(others) == 1 or is_increasing(table.values[:, before[0]])):
+        return before[0]
+    if len(others) == 1 and xi_column == 1 and not table.has_index():
+        return 0  # it holds text, which is then reported
+    return None
+
+
+def _pair_column(table: Table) -> int | None:
+    """TreeCorr divides each lag by its column ``weight``."""
+    if {"weight", "npairs"} <= set(table.names):
+        return table.names.index("weight")
+    return None
+
+
+def _is_named(table: Table, column: int, pattern: re.Pattern[str]) -> bool:
+    return bool(table.names and pattern.fullmatch(table.names[column]))
