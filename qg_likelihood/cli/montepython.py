@@ -11,7 +11,6 @@ from qg_likelihood.bundle import find_bundle
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import write_all
-from qg_likelihood.likelihood import OPTIONS
 
 _MODULE = '''\
 """Written by `qg-likelihood montepython`. The options are in {name}.data."""
@@ -52,7 +51,7 @@ def montepython(args: Namespace) -> None:
     bundle = run.options["bundle"]
     settings = {
         "spectrum": spectrum,
-        **{key: run.options[key] for key in OPTIONS},
+        **run.options,
         "bundle": bundle if bundle == "toy" else _path(find_bundle(bundle)),
         "data": run.data and _path(Path(run.data.source)),
         "use_nuisance": list(parameters),

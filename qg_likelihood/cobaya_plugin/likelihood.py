@@ -11,6 +11,9 @@ from qg_likelihood.forms import FORMS
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
 
+# Not in release 0.1. Their defaults are those of `XiLikelihood`.
+_LATER_OPTIONS = ("data_column", "xi0", "covariance_correction")
+
 
 class QGLikelihood(Likelihood):
     """
@@ -27,10 +30,19 @@ class QGLikelihood(Likelihood):
     y_covariance: str
     covariance_correction: str
 
+    @classmethod
+    def get_modified_defaults(cls, defaults: dict, input_options: Any = ()) -> dict:
+        """Record the later options only where they are set.
+
+        Cobaya will not resume a chain whose record of options differs, even by a default.
+        """
+        unset = set(_LATER_OPTIONS).difference(input_options)
+        return {name: value for name, value in defaults.items() if name not in unset}
+
     def initialize(self) -> None:
         try:
             self.log.info("Using the bundle %s.", find_bundle(self.bundle))
-            chosen = {name: getattr(self, name) for name in OPTIONS}
+            chosen = {name: getattr(self, name) for name in OPTIONS if hasattr(self, name)}
             self._like = XiLikelihood(**chosen, logger=self.log)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -78,10 +77,11 @@ class Run:
             raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
         self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
         options.choice(blocks[self.name]["form"], FORMS, "form")
+        chosen = {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
         self.settings = Settings(
-            **{f.name: blocks[self.name][f.name] for f in fields(Settings)}
+            **{k: v for k, v in chosen.items() if k in vars(Settings())}
         )
-        return blocks[self.name]
+        return chosen
 
     def _start_model(self) -> None:
         """Build the model with a flat likelihood, asking the theory for the modes."""
@@ -124,8 +124,7 @@ class Run:
 
     def likelihood(self) -> XiLikelihood:
         """The run's likelihood, as a chain would use it."""
-        chosen: dict[str, Any] = {name: self.options[name] for name in OPTIONS}
-        chosen |= {"bundle": self.bundle, "data": self.data}
+        chosen: dict[str, Any] = self.options | {"bundle": self.bundle, "data": self.data}
         return XiLikelihood(**chosen)
 
     def is_flat(self, name: str) -> bool:
