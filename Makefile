@@ -22,6 +22,7 @@ bench: $(VENV)/.has-bench
 # The figures in docs/error_bars.md.
 validate: $(VENV)/.has-package
 	$(BIN)/python benchmarks/error_bars.py
+	$(BIN)/python benchmarks/real_fields.py
 	$(BIN)/python benchmarks/recalibration.py
 	$(BIN)/python benchmarks/p_values.py
 

@@ -3,7 +3,12 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import yaml
+
 import qg_likelihood as qg
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "yaml"
 
 
 class Setup(NamedTuple):
@@ -48,3 +53,28 @@ class Setup(NamedTuple):
 def toy(n_lags: int = 32) -> Setup:
     """The paper's toy model."""
     return Setup(64, n_lags, "gaussian", "k0", 1.0, (0.6, 1.5))
+
+
+def lya_survey(bundle: Path, copies: int = 1) -> dict[str, Any]:
+    """The Cobaya input of the example survey, whose bundle and data are written first.
+
+    Several `copies` of the survey differ a little in redshift and resolution.
+    """
+    recipe = yaml.safe_load((EXAMPLES / "calibrate_sightlines.yaml").read_text())
+    lines = recipe["field"]["sightlines"]
+    if copies > 1:
+        recipe["realisations"] = 500
+        recipe["field"]["sightlines"] = [
+            line | {"count": 1, "z": line["z"] + shift, "resolution": 70 + 30 * shift}
+            for shift in (copy / copies for copy in range(copies))
+            for line in lines
+        ]
+    made, data = qg.calibrate(recipe), bundle.with_suffix(".npy")
+    made.save(bundle, overwrite=True)
+    np.save(data, qg.XiModel(made.field, "lya_pd13").simulate(0))
+    info = yaml.safe_load((EXAMPLES / "lya.yaml").read_text())
+    info["likelihood"]["qg_likelihood.QGLikelihood"] = {
+        "bundle": str(bundle),
+        "data": str(data),
+    }
+    return {key: info[key] for key in ("theory", "likelihood", "params")}

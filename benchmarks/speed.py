@@ -25,7 +25,7 @@ import qg_likelihood as qg
 from qg_likelihood.cli.output import format_table
 from qg_likelihood.threads import thread_count
 
-from setups import Setup, toy
+from setups import Setup, lya_survey, toy
 
 LARGE = Setup(1024, 256, "gaussian", "k0", 16.0, (12.0, 20.0))
 Work = tuple[Callable[[], Any], int]  # a function, and the units of work in one call
@@ -130,6 +130,29 @@ def cobaya_rows(folder: Path) -> list[list[str]]:
     ]
 
 
+def field_rows(folder: Path) -> list[list[str]]:
+    rows, path = [], folder / "field.npz"
+    for name, copies in ("26", 1), ("2000", 500):
+        (step,) = medians(steps(lya_survey(path, copies), 200))
+        rows.append(limit_row(f"step, {name} Lyman-alpha sightlines", step, 1e-3))
+    for n_grid, dims in (256, 2), (64, 3):
+        field = {
+            "kind": "periodic",
+            "n_grid": n_grid,
+            "length": n_grid * 100 / 64,
+            "dims": dims,
+        }
+        seconds, _ = calibrate_alone(toy(16).calibration_input(field=field), path)
+        data = folder / "field.npy"
+        np.save(data, qg.XiModel(qg.Bundle.load(path).field).simulate(0, A=1, k0=1))
+        (step,) = medians(
+            steps(toy(16).cobaya_input(folder, bundle=str(path), data=str(data)))
+        )
+        rows.append([f"{n_grid}^{dims} points: calibrate", duration(seconds), *[""] * 4])
+        rows.append(["  step", duration(step), *[""] * 4])
+    return rows
+
+
 def python_rows() -> list[list[str]]:
     bundle, rng = qg.Bundle.load("toy"), np.random.default_rng(0)
     field, powers = bundle.field, bundle.mode_powers
@@ -207,4 +230,5 @@ if __name__ == "__main__":
     )
     with tempfile.TemporaryDirectory() as scratch:
         rows = [*cobaya_rows(Path(scratch)), *python_rows(), *growth_rows(Path(scratch))]
+        rows += field_rows(Path(scratch))
     print(format_table(["", "median", "baseline", "ratio", "target", ""], rows))

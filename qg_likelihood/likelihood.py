@@ -29,6 +29,7 @@ OPTIONS = (
     "n_lags",
     "y_covariance",
     "covariance_correction",
+    "scale_by",
 )
 
 
@@ -50,6 +51,9 @@ class XiLikelihood:
     covariance_correction
         For a covariance from a sample of mocks or simulated sightlines:
         ``sellentin_heavens``, ``hartlap`` or ``none``.
+    scale_by
+        What carries the amplitude in the quasi-Gaussian: ``xi0`` or ``innovation``. None
+        is the first for the paper's field, and the second for all others.
     data_column
         Which column of the data holds ξ: its name, or its position from 0.
     xi0
@@ -83,13 +87,16 @@ class XiLikelihood:
         n_lags: int | None = None,
         y_covariance: str = "conditional",
         covariance_correction: str = "sellentin_heavens",
+        scale_by: str | None = None,
         data_column: str | int | None = None,
         xi0: float | None = None,
         logger: logging.Logger | None = None,
     ) -> None:
         self._name = options.choice(form, FORMS, "form")
         settings = Settings(
-            y_covariance=y_covariance, covariance_correction=covariance_correction
+            y_covariance=y_covariance,
+            covariance_correction=covariance_correction,
+            scale_by=scale_by,
         )
         self._log = logger or logging.getLogger("qg_likelihood")
         self.bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)

@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import qg_likelihood as qg
 
+pytest.register_assert_rewrite("reference")
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 settings.load_profile("seeded")

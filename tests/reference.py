@@ -3,12 +3,29 @@
 import mpmath as mp
 import numpy as np
 import pytest
+from astropy.io import fits
 from cobaya.theory import Theory
+from hypothesis import strategies as st
+from scipy.integrate import simpson
+from scipy.linalg import toeplitz
+
+from qg_likelihood.diagnostics.coverage import LEVELS, measure_coverage
+from qg_likelihood.diagnostics.run import Run
 
 
 def recipe(n_grid=64, n_lags=8, realisations=40_000, **spectrum):
     return {
         "field": {"kind": "periodic", "n_grid": n_grid, "length": 100.0},
+        "spectrum": spectrum or {"model": "gaussian", "A": 1.0, "k0": 1.0},
+        "n_lags": n_lags,
+        "realisations": realisations,
+    }
+
+
+def sightlines_recipe(sightlines, n_lags=8, realisations=10_000, spectrum=None, **field):
+    return {
+        "field": {"kind": "sightlines", "spacing": 100 / 64, "sightlines": sightlines}
+        | field,
         "spectrum": spectrum or {"model": "gaussian", "A": 1.0, "k0": 1.0},
         "n_lags": n_lags,
         "realisations": realisations,
@@ -31,6 +48,63 @@ def assert_rate(hits, expected, sigmas=3.0):
     """A binomial rate agrees with `expected` within its sampling error."""
     error = np.sqrt(expected * (1 - expected) / len(hits))
     assert np.mean(hits) == pytest.approx(expected, abs=sigmas * error)
+
+
+def assert_covers(info, trials=1000):
+    """The quasi-Gaussian's regions hold the truth within 5 points of 68% and 3 of 95%."""
+    label = "quasi_gaussian_conditional"
+    result = measure_coverage(Run(info), [label], trials=trials, seed=1, max_points=2**12)
+    for level, tolerance in zip(LEVELS.values(), (0.05, 0.03), strict=True):
+        assert np.mean(result[label].level < level) == pytest.approx(level, abs=tolerance)
+
+
+@st.composite
+def damaged(draw, originals):
+    """The bytes of one of these files, with a piece changed, added or cut."""
+    content = draw(st.sampled_from(originals))
+    start, new = draw(st.integers(0, len(content))), draw(st.binary(max_size=4))
+    end = start + draw(st.sampled_from([len(new), 0, 8, len(content)]))
+    return content[:start] + new + content[end:]
+
+
+def pixel_covariance(power, field, line, k_max=None):
+    """The covariance of a sightline's pixels, by Simpson's rule on the integral itself."""
+    k, dx = (
+        np.linspace(1e-9, k_max or field.k_max, 1501 if k_max else 20_001),
+        field.spacing,
+    )
+    window = np.sin(k * dx / 2) / (k * dx / 2)
+    if not field.pixel_window:
+        offsets = (np.arange(field.rebin) - (field.rebin - 1) / 2) * dx / field.rebin
+        window = np.cos(np.outer(k, offsets)).mean(axis=1)
+    smooth = power(k) * window**2 * np.exp(-((k * line.resolution) ** 2)) / np.pi
+    waves = np.cos(np.outer(dx * np.arange(line.n_pixels), k))
+    return toeplitz(simpson(smooth * waves, x=k)) + np.diag(line.sigma**2)
+
+
+def write_deltas(path, rng, **changes):
+    """Four sightlines of noise in picca's format. Returns their pixels, masks included."""
+    rows = np.delete(np.arange(121), [10, 11, 12])
+    tables, pixels = [fits.PrimaryHDU()], np.full((4, 121), np.nan)
+    for number, values in enumerate(pixels):
+        values[rows] = rng.normal(0, 0.3, len(rows))
+        columns = {
+            "LOGLAM": 3.6 + 1e-4 * rows,
+            "DELTA": values[rows],
+            "IVAR": 16.0 * (rows != 50),
+        }
+        table = fits.BinTableHDU.from_columns(
+            [
+                fits.Column(name, "D", array=np.broadcast_to(column, rows.shape))
+                for name, column in (columns | changes).items()
+                if column is not None
+            ]
+        )
+        table.header.update(MEANZ=2 + 0.4 * number, MEANSNR=1 + number, MEANRESO=80.0)
+        tables.append(table)
+    fits.HDUList(tables).writeto(path)
+    pixels[:, 50] = np.nan
+    return pixels
 
 
 def precise_bounds(xi):

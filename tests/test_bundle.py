@@ -1,8 +1,32 @@
+import contextlib
+import io
+import sys
+import zipfile
+from pathlib import Path
+
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import qg_likelihood as qg
+from qg_likelihood.archive import checksum
 from qg_likelihood.bundle import FORMAT_VERSION
+from qg_likelihood.cli import main
+
+from reference import damaged, recipe
+
+#: For each file in tests/bundles, what the release that wrote it gave.
+RELEASED = {
+    "format_1": (6.9123877, "b294d4c03896"),
+    "format_2": (6.1647110, "b58b55b6f375"),
+    "format_2_mocks": (6.4876457, "ece19cecd467"),
+}
+
+
+def stored(root, name):
+    with np.load(root / "tests" / "bundles" / f"{name}.npz") as file:
+        return dict(file)
 
 
 def test_round_trip(toy, workdir):
@@ -11,51 +35,72 @@ def test_round_trip(toy, workdir):
     assert (copy.recipe, copy.content_hash) == (toy.recipe, toy.content_hash)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_released_format_opens_whole(root, version):
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_format_opens_whole(root, workdir, name):
     """The files in tests/bundles were written by released code. Never remake them."""
-    path = root / "tests" / "bundles" / f"format_{version}.npz"
-    bundle = qg.Bundle.load(path)
-    with np.load(path) as stored:
-        for name in set(stored) - {"format_version", "input"}:
-            assert np.array_equal(getattr(bundle, name), stored[name])
-    assert (bundle.field.n_grid, bundle.recipe.fiducial) == (16, {"A": 1.0, "k0": 0.4})
-    like = qg.XiLikelihood(bundle, data=[0.3, 0.1, -0.05, -0.04])
-    assert like(qg.XiModel(like.field).xi(A=1.1, k0=0.35)) == pytest.approx(
-        6.9123877, abs=1e-6
-    )
+    assert {f"format_{n + 1}" for n in range(FORMAT_VERSION)} <= set(RELEASED)
+    old = qg.Bundle.load(root / "tests" / "bundles" / f"{name}.npz")
+    old.save("new.npz")
+    for bundle in old, qg.Bundle.load("new.npz"):
+        for key, array in stored(root, name).items():
+            if key not in ("format_version", "input", "checksum"):
+                assert np.array_equal(getattr(bundle, key), array)
+        theory = 1.1 * bundle.xi_mean
+        if "mocks" not in name:
+            assert bundle.recipe.fiducial == {"A": 1.0, "k0": 0.4}
+            theory = qg.XiModel(bundle.field).xi(A=1.1, k0=0.35)
+        value = qg.XiLikelihood(bundle, data=[0.3, 0.1, -0.05, -0.04])(theory)
+        assert (value, bundle.content_hash) == pytest.approx(RELEASED[name], abs=1e-6)
 
 
-def test_nothing_is_lost_on_a_refused_or_failed_write(toy, workdir, monkeypatch):
-    before = (workdir / "xi.txt").read_bytes()
-    with pytest.raises(qg.InputError, match="--force"):
-        toy.save("xi.txt")
-
-    def fail(file, **arrays):
-        file.write(b"half")
-        raise OSError("disk full")
-
-    monkeypatch.setattr(np, "savez", fail)
-    with pytest.raises(OSError, match="disk full"):
-        toy.save("xi.txt", overwrite=True)
-    assert [path.read_bytes() for path in workdir.iterdir()] == [before]
+def test_the_migration_gives_what_format_1_lacks(root):
+    bundle = qg.Bundle.load(root / "tests" / "bundles" / "format_1.npz")
+    assert (bundle.field.n_grid, bundle.format_version) == (16, 1)
+    assert np.allclose(bundle.mode_powers, bundle.recipe.mode_powers(), rtol=1e-14)
+    assert np.allclose(bundle.xi_cov_root.T @ bundle.xi_cov_root, bundle.xi_cov, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "key", ["y_cov", "xi0_fit", "input", "made_with", "format_version"]
+)
+def test_any_alteration_is_noticed(root, workdir, key):
+    content = stored(root, "format_2")
+    if key in ("input", "made_with"):
+        content[key] = str(content[key]).replace("2", "3")
+    else:
+        content[key] = 1 if key == "format_version" else np.nextafter(content[key], 9)
+    np.savez("bad.npz", **content)
+    with pytest.raises(qg.InputError, match=r"bad\.npz .* altered after it was written"):
+        qg.Bundle.load("bad.npz")
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_2"])
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"format_version": 99}, "format 99.*Upgrade"),
+        ({"format_version": None}, "has no 'format_version'"),
         ({"y_cov": None}, "has no 'y_cov'"),
         ({"y_mean": np.zeros(3)}, "y_mean has shape"),
-        ({"xi_mean": np.full(32, np.nan)}, r"xi_mean\[0\] is nan"),
-        ({"input": np.array([{}], dtype=object)}, "damaged"),
+        ({"xi_mean": np.full(4, np.nan)}, r"xi_mean\[0\] is nan"),
+        ({"xi0_bins": np.zeros(16)}, "not positive and in order"),
+        ({"input": "[]"}, "damaged"),
+        ({"input": np.array([{}], dtype=object)}, "Python objects"),
     ],
 )
-def test_damaged_bundles(root, workdir, change, message):
-    with np.load(root / "data" / "toy.npz") as stored:
-        content = dict(stored) | change
-    np.savez("bad.npz", **{k: v for k, v in content.items() if v is not None})
+def test_damaged_bundles(root, workdir, name, change, message):
+    content = {k: v for k, v in (stored(root, name) | change).items() if v is not None}
+    if content.pop("checksum", None) and np.asarray(content["input"]).dtype != object:
+        content["checksum"] = checksum(content)  # as a faulty writer would
+    np.savez("bad.npz", **content)
     with pytest.raises(qg.InputError, match=f"bad.npz.*{message}"):
+        qg.Bundle.load("bad.npz")
+
+
+def test_format_1_must_agree_with_its_modes(root, workdir):
+    content = stored(root, "format_1")
+    np.savez("bad.npz", **content | {"xi_mean": 1.001 * content["xi_mean"]})
+    with pytest.raises(qg.InputError, match="xi_mean does not fit its modes"):
         qg.Bundle.load("bad.npz")
 
 
@@ -64,3 +109,32 @@ def test_truncated_bundles(root, workdir, size):
     (workdir / "cut.npz").write_bytes((root / "data" / "toy.npz").read_bytes()[:size])
     with pytest.raises(qg.InputError, match=r"cut\.npz is not a bundle"):
         qg.Bundle.load("cut.npz")
+
+
+def test_an_array_that_claims_terabytes_is_not_allocated(workdir):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(array := io.BytesIO(), header)
+    with zipfile.ZipFile("bad.npz", "w") as file:
+        file.writestr("y_cov.npy", array.getvalue())
+    with pytest.raises(qg.InputError, match="size does not fit its shape"):
+        qg.Bundle.load("bad.npz")
+
+
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.data())
+def test_any_damage_is_refused_or_harmless(root, workdir, data):
+    original = (root / "tests" / "bundles" / "format_2.npz").read_bytes()
+    Path("b.npz").write_bytes(data.draw(damaged([original])))
+    with contextlib.suppress(qg.InputError):
+        assert qg.Bundle.load("b.npz").content_hash == RELEASED["format_2"][1]
+
+
+def test_loading_never_imports_the_spectrum_that_made_it(workdir):
+    Path("tripwire.py").write_text("open('imported', 'w').close()\nP = lambda k, A: A / k")
+    qg.calibrate(recipe(model="tripwire:P", A=1)).save("b.npz")
+    Path("imported").unlink()
+    del sys.modules["tripwire"]
+    like = qg.XiLikelihood("b.npz", data="xi.txt")
+    assert np.isfinite(like(like.bundle.xi_mean))
+    assert main(["info", "b.npz"]) == main(["mock", "b.npz", "-o", "m.txt"]) == 0
+    assert not Path("imported").exists()

@@ -92,7 +92,7 @@ def test_an_error_in_the_theory_stops_the_run(workdir):
 
 def test_bad_data_is_refused_at_start_up(workdir):
     np.savetxt("xi.txt", [1, 0.9, 0.5])
-    with pytest.raises(LoggedError, match=r"xi\.txt: .* at lag 2"):
+    with pytest.raises(LoggedError, match=r"xi\.txt, line 3: .* at lag 2"):
         get_model(cobaya_input(data="xi.txt"))
 
 

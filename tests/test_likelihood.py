@@ -5,16 +5,17 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import toeplitz
 
 import qg_likelihood as qg
 from qg_likelihood.forms import FORMS, Settings
-from qg_likelihood.methods import GridPosterior
+from qg_likelihood.methods import GridPosterior, QuasiGaussian
 
-from reference import recipe
+from reference import recipe, sightlines_recipe
 
 FORECASTS = {  # mean and width of A, the same of k0, their correlation, and the maximum
     "gaussian": ([0.969, 0.225, 1.006, 0.095], -0.58, [1.0, 1.0]),
@@ -25,7 +26,64 @@ FORECASTS = {  # mean and width of A, the same of k0, their correlation, and the
 @pytest.fixture(scope="module")
 def likes(toy, measured):
     with_data = [qg.XiLikelihood(toy, form=form, data=measured) for form in FORMS]
+    with_data.append(qg.XiLikelihood(toy, data=measured, scale_by="innovation"))
     return with_data + [qg.XiLikelihood(toy, form=form) for form in FORECASTS]
+
+
+@pytest.fixture(scope="module")
+def every_likelihood(likes, model):
+    """Every form on every kind of bundle that it suits."""
+    plane = recipe(n_grid=12, n_lags=5, realisations=5000)
+    plane["field"]["dims"] = 2
+    bundles = [
+        qg.calibrate(plane),
+        qg.calibrate(sightlines_recipe([{"n_pixels": 30, "noise": 0.1}], 5, 500)),
+        qg.calibrate_mocks(model.simulate(0, A=np.ones(200), k0=1), n_lags=5),
+    ]
+    return likes + [
+        qg.XiLikelihood(bundle, form=name, data=data, n_lags=n_lags)
+        for bundle in bundles
+        for name, form in FORMS.items()
+        for data in [1.1 * bundle.xi_mean, None][: 1 + bool(form.forecast())]
+        for n_lags in (1, 5)
+        if form.suits(bundle.field)
+    ]
+
+
+EXTREMES = [
+    0.0,
+    -1.0,
+    5e-324,
+    1e-310,
+    1e-200,
+    1e150,
+    1e300,
+    1.7e308,
+    np.inf,
+    -np.inf,
+    np.nan,
+]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@settings(max_examples=150)
+@given(
+    st.sampled_from([1.0, *EXTREMES]) | st.floats(),
+    st.lists(
+        st.tuples(st.integers(0, 40), st.sampled_from(EXTREMES) | st.floats()), max_size=4
+    ),
+)
+def test_no_theory_gives_nan_or_plus_infinity(every_likelihood, factor, changes):
+    for like in every_likelihood:
+        products = {"mode_powers": like.bundle.mode_powers}
+        if like._form.needs == "xi":
+            products["xi"] = like.bundle.xi_mean
+        for product, fiducial in products.items():
+            if len(theory := factor * fiducial):
+                for index, value in changes:
+                    theory[index % len(theory)] = value
+                assert like(**{product: theory}) < np.inf
+                assert (like(**{product: [theory, fiducial]}) < np.inf).all()
 
 
 @pytest.mark.parametrize("form", FORECASTS)
@@ -61,15 +119,16 @@ def test_the_formula_at_a_bin(toy, model, measured, y_covariance, index):
 
 
 @pytest.mark.parametrize(
-    ("form", "y_covariance", "tolerance"),
+    ("form", "chosen", "tolerance"),
     [
-        ("quasi_gaussian", "conditional", 1e-6),
-        ("quasi_gaussian", "constant", 1e-6),
-        ("saddlepoint", "conditional", 0.01),
+        ("quasi_gaussian", {}, 1e-6),
+        ("quasi_gaussian", {"y_covariance": "constant"}, 1e-6),
+        ("quasi_gaussian", {"scale_by": "innovation"}, 1e-6),
+        ("saddlepoint", {}, 0.01),
     ],
 )
-def test_two_lags_integrate_to_one(toy, model, form, y_covariance, tolerance):
-    built = FORMS[form](toy, 2, Settings(y_covariance=y_covariance))
+def test_two_lags_integrate_to_one(toy, model, form, chosen, tolerance):
+    built = FORMS[form](toy, 2, Settings(**chosen))
     powers = model.mode_powers(A=[2.0], k0=0.75)
     loglike, total = built.given_theories(built.from_powers(powers)), 0.0
     nodes, weights = np.polynomial.legendre.leggauss(48)
@@ -77,6 +136,38 @@ def test_two_lags_integrate_to_one(toy, model, form, y_covariance, tolerance):
         for r1, w1 in zip(0.47 + 0.52 * nodes, 0.52 * weights, strict=True):
             total += np.exp(loglike(xi0 * np.array([1, r1]))[0]) * w0 * w1 * xi0
     assert total == pytest.approx(1, abs=tolerance)
+
+
+def test_scaling_by_the_innovation_variance(toy, model, measured):
+    """The formula, with that variance taken from determinants."""
+
+    def innovation(xi):
+        return np.exp(np.diff([np.linalg.slogdet(toeplitz(xi[:n]))[1] for n in (7, 8)]))[0]
+
+    theory, data, fiducial = model.xi(A=1.7, k0=0.8)[:8], measured[:8], toy.xi_mean[:8]
+    y = qg.xi_to_y(data) - qg.xi_to_y(theory) + qg.xi_to_y(fiducial)
+    moved = qg.y_to_xi(y, 1.0)
+    moved *= (
+        innovation(data) * innovation(fiducial) / innovation(theory) / innovation(moved)
+    )
+    expected = (
+        QuasiGaussian.from_bundle(toy, n_lags=8).logpdf(moved)
+        + np.log(moved[0] / data[0])
+        + qg.log_jacobian(data)
+        - qg.log_jacobian(moved)
+    )
+    like = qg.XiLikelihood(toy, data=data, scale_by="innovation")
+    assert_allclose([like(theory), *like(theory[None])], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("scale_by", ["xi0", "innovation"])
+def test_draws_follow_the_density(toy, model, rng, scale_by):
+    """Then the ratio of another density to theirs has a mean of 1."""
+    form = FORMS["quasi_gaussian"](toy, 4, Settings(scale_by=scale_by))
+    theories = model.xi(A=[2.0, 1.9], k0=[0.62, 0.66])[:, :4]
+    loglike = form.given_theories(theories)
+    ratios = np.exp([np.diff(loglike(xi))[0] for xi in form.draw(theories[0], 4000, rng)])
+    assert ratios.mean() == pytest.approx(1, abs=3 * ratios.std() / np.sqrt(4000))
 
 
 def test_one_lag_is_the_exact_density_at_any_amplitude(toy):
@@ -123,13 +214,6 @@ def test_pickling(likes, model):
     for like in likes:
         copy = pickle.loads(pickle.dumps(like))
         assert copy(mode_powers=powers) == pytest.approx(like(mode_powers=powers))
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_overflow_is_not_nan(likes, toy):
-    for like in likes:
-        assert like(mode_powers=1e308 * toy.mode_powers) < -1e3
-        assert like(mode_powers=[1e308 * toy.mode_powers])[0] < -1e3
 
 
 def test_the_gaussian_keeps_a_steep_theory_that_rounding_puts_out_of_bounds(toy, model):
@@ -190,6 +274,8 @@ def test_n_lags_is_what_bundle_and_data_share(toy, measured):
     [
         ({"form": "quasi-gaussian"}, "Did you mean 'quasi_gaussian'"),
         ({"y_covariance": "fixed"}, "choose from conditional, constant"),
+        ({"scale_by": "mean"}, "choose from xi0, innovation"),
+        ({"covariance_correction": "Hartlap"}, "Did you mean 'hartlap'"),
         ({"n_lags": 33}, "bundle holds 32"),
         ({"n_lags": 0}, "from 1 up"),
         ({"data": [1.0, 0.5], "n_lags": 3}, "holds 2 lags"),

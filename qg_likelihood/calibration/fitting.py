@@ -16,7 +16,7 @@ from qg_likelihood.gaussianity import non_gaussianity
 from qg_likelihood.recipe import MockRecipe, Recipe
 from qg_likelihood.transform import xi_to_y
 from qg_likelihood.version import MADE_WITH
-from qg_likelihood.whitening import sample_root
+from qg_likelihood.whitening import sample_root, square_root
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -55,7 +55,7 @@ def fit_bundle(
 
     q, r = np.linalg.qr(polyvander(u, FIT_DEGREE))
     q_bins = solve_triangular(r, polyvander(u_bins, FIT_DEGREE).T, trans="T").T
-    y_mean, residuals = q_bins @ (q.T @ y), y - q @ (q.T @ y)
+    y_mean, residuals = _polynomial_means(y, q, q_bins)
     y_cov = _covariances(residuals, u, u_bins)
     sigma = np.sqrt(np.diagonal(y_cov, 0, 1, 2))
     effective_size = 1 / np.sum(q_bins**2, axis=1)
@@ -81,15 +81,29 @@ def fit_bundle(
     )
 
 
+def _polynomial_means(y: Array, q: Array, q_bins: Array) -> tuple[Array, Array]:
+    """ȳ at each bin, and the residuals, given orthonormal polynomials at both sets of t.
+
+    A slope that is only noise would pass for information on the amplitude, and make its
+    error bar too small. So each coefficient c, in units of its error, is multiplied by
+    1 - 4 / c², and is dropped below 2σ. A large sample loses nothing by that.
+    """
+    coefficients = q.T @ y
+    root = square_root(y - q @ coefficients) / math.sqrt(len(y) - q.shape[1])
+    if (np.abs(root.diagonal()) < 1e-12 + 1e-10 * np.abs(root).max()).any():
+        raise InputError(
+            f"the covariance of y is singular at {len(root) + 1} lags. Check that the "
+            f"realisations are independent, or use fewer lags."
+        )
+    c = solve_triangular(root, coefficients[1:].T, trans="T").T
+    coefficients[1:] = c * (1 - 4 / np.maximum(c**2, 4)) @ root
+    return q_bins @ coefficients, y - q @ coefficients
+
+
 def _covariances(residuals: Array, u: Array, u_bins: Array) -> Array:
     """C_y at each bin. `u` is t with a mean of 0 and a scatter of 1."""
     count, n = residuals.shape
     q, r = np.linalg.qr(residuals)  # column j of q is what is new at lag j
-    if (np.abs(r.diagonal()) < 1e-10 * np.linalg.norm(residuals, axis=0).max()).any():
-        raise InputError(
-            f"the covariance of y is singular at {n + 1} lags. Check that the realisations "
-            f"are independent, or use fewer lags."
-        )
     # A variance ∝ exp(b u) is likeliest where its weighted squares are centred on u = 0.
     slopes = np.zeros(n)
     for _ in range(12):

@@ -1,30 +1,28 @@
 """Calibrate from a user's own simulated ξ."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import limits, options
 from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.calibration.fitting import fewest_samples, fit_bundle
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import MockField
 from qg_likelihood.files import PathLike
-from qg_likelihood.readers.table import Table, read_table
+from qg_likelihood.readers.mocks import LAYOUT, Mocks, read_mocks
 from qg_likelihood.recipe import MockRecipe
 from qg_likelihood.transform import first_bad_lags, masked_y
 from qg_likelihood.whitening import sample_root
 
-logger = logging.getLogger("qg_likelihood")
-
-_LAYOUT = "Give one realisation in each row, and one lag in each column, zero lag first."
-
 
 def calibrate_mocks(
-    mocks: PathLike | ArrayLike, *, spacing: float = 1.0, n_lags: int | None = None
+    mocks: PathLike | ArrayLike,
+    *,
+    spacing: float | None = None,
+    n_lags: int | None = None,
+    column: str | int | None = None,
 ) -> Bundle:
     """Make a bundle from simulated ξ of any field. Their mean is the fiducial.
 
@@ -33,45 +31,31 @@ def calibrate_mocks(
     mocks
         A file or an array with one realisation in each row, zero lag first.
     spacing
-        The separation between one lag and the next.
+        The separation between one lag and the next. None takes it from a first row of
+        separations, and is otherwise 1.
     n_lags
         How many lags to use. None is all.
+    column
+        The zero lag's column, by name or position from 0, if others come before it.
     """
-    table = read_table(mocks, "mocks")
-    xi = _realisations(table, n_lags)
-    with naming(table.source):
+    read = read_mocks(mocks, column=column, n_lags=n_lags, spacing=spacing)
+    xi = read.xi
+    with naming(read.source):
         _check_count(xi)
-    _check_bounds(xi, table)
-    with naming(table.source):
-        field = MockField(n_lags=xi.shape[1], spacing=spacing, free_lags=_free_lags(xi))
-        recipe = MockRecipe(field, Path(table.source).name, len(xi))
-        return fit_bundle(recipe, xi, xi.mean(axis=0), np.empty(0))
-
-
-def _realisations(table: Table, n_lags: int | None) -> Array:
-    if table.values.ndim != 2 or table.values.shape[1] < 2:
-        raise InputError(f"{table.source} has shape {table.values.shape}. {_LAYOUT}")
-    first = int(table.has_index() or table.counts_rows(0))
-    if first:
-        logger.info("%s: the first column numbers the realisations.", table.source)
-    available = table.values.shape[1] - first
-    count = available if n_lags is None else options.whole(n_lags, "n_lags", 2)
-    if not 2 <= count <= available:
-        raise InputError(
-            f"{table.source} holds {available} lags, and {max(count, 2)} are needed. "
-            f"{_LAYOUT}"
+    _check_bounds(read)
+    with naming(read.source):
+        field = MockField(
+            n_lags=xi.shape[1], spacing=read.spacing, free_lags=_free_lags(xi)
         )
-    limits.check(
-        count, limits.LAGS, f"the lags in {table.source}", f"{_LAYOUT} Or lower --n-lags."
-    )
-    return table.numbers(range(first, first + count))
+        recipe = MockRecipe(field, Path(read.source).name, len(xi))
+        return fit_bundle(recipe, xi, xi.mean(axis=0), np.empty(0))
 
 
 def _check_count(xi: Array) -> None:
     count, n_lags = xi.shape
     if count < (fewest := fewest_samples(n_lags)):
         fewer = f", or pass --n-lags {count // 3}" if count >= fewest_samples(2) else ""
-        turned = f" {_LAYOUT}" if n_lags > count else ""
+        turned = f" {LAYOUT}" if n_lags > count else ""
         raise InputError(
             f"{count} mocks are too few for {n_lags} lags. Simulate at least {fewest}, and "
             f"better {max(10 * n_lags, 200)}{fewer}.{turned}"
@@ -83,11 +67,12 @@ def _check_count(xi: Array) -> None:
         )
 
 
-def _check_bounds(xi: Array, table: Table) -> None:
+def _check_bounds(read: Mocks) -> None:
+    xi = read.xi
     if not len(lags := first_bad_lags(xi)):
         return
     fewer = f", or pass --n-lags {lags.min()}" if lags.min() > 1 else ""
-    first = table.place(int(np.argmin(masked_y(xi)[1])))
+    first = read.place(int(np.argmin(masked_y(xi)[1])))
     raise InputError(
         f"{first}: {len(lags)} of the {len(xi)} mocks "
         f"are outside the bounds of a correlation function; this one leaves them at lag "

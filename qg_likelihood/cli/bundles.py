@@ -28,10 +28,8 @@ def calibrate(args: Namespace) -> None:
     """Simulate a field or read a user's mocks, and write the bundle."""
     if (args.input is None) == (args.mocks is None):
         raise InputError("give either INPUT.yaml or --mocks FILE.")
-    if args.input and (args.spacing or args.n_lags):
-        raise InputError(
-            f"--spacing and --n-lags go with --mocks; edit {args.input} instead."
-        )
+    if args.input and (args.spacing or args.n_lags or args.column):
+        raise InputError("--spacing, --n-lags and --column go with --mocks alone.")
     leads = Team(args.comm).leads
     if leads:
         prepare_output(args.output, overwrite=args.force)
@@ -40,7 +38,7 @@ def calibrate(args: Namespace) -> None:
     elif leads:
         with showing_notes():
             bundle = calibrate_mocks(
-                args.mocks, spacing=args.spacing or 1.0, n_lags=args.n_lags
+                args.mocks, spacing=args.spacing, n_lags=args.n_lags, column=args.column
             )
     if leads:
         bundle.save(args.output, overwrite=args.force)

@@ -45,6 +45,9 @@ def build_parser() -> ArgumentParser:
     sub.add_argument(
         "--n-lags", type=flags.whole(2), metavar="N", help="of the mocks (default: all)"
     )
+    sub.add_argument(
+        "--column", metavar="NAME", help="the mocks' zero lag, if not the first"
+    )
     flags.output_file(sub, "BUNDLE.npz")
     flags.force(sub)
     flags.mpi(sub)

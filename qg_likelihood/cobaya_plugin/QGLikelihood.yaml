@@ -29,6 +29,11 @@ n_lags: null
 # constant: it does not, as in section 4 of the paper.
 y_covariance: conditional
 
+# For quasi_gaussian with data: what carries the amplitude, xi0 or innovation. The second
+# covers better far from the fiducial shape. null is xi0 for one periodic line, and
+# innovation for all other fields.
+scale_by: null
+
 # For a bundle whose covariance comes from a sample (mocks, sightlines), how to allow for
 # its noise: sellentin_heavens, hartlap or none.
 covariance_correction: sellentin_heavens

@@ -12,7 +12,7 @@ from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
 
 # Not in release 0.1. Their defaults are those of `XiLikelihood`.
-_LATER_OPTIONS = ("data_column", "xi0", "covariance_correction")
+_LATER_OPTIONS = ("data_column", "xi0", "covariance_correction", "scale_by")
 
 
 class QGLikelihood(Likelihood):
@@ -29,6 +29,7 @@ class QGLikelihood(Likelihood):
     n_lags: int | None
     y_covariance: str
     covariance_correction: str
+    scale_by: str | None
 
     @classmethod
     def get_modified_defaults(cls, defaults: dict, input_options: Any = ()) -> dict:

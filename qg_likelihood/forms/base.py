@@ -24,10 +24,13 @@ class Settings:
 
     y_covariance: str = "conditional"
     covariance_correction: str = "sellentin_heavens"
+    scale_by: str | None = None
 
     def __post_init__(self) -> None:
         options.choice(self.y_covariance, Y_COVARIANCES, "y_covariance")
         options.choice(self.covariance_correction, CORRECTIONS, "covariance_correction")
+        if self.scale_by is not None:
+            options.choice(self.scale_by, ("xi0", "innovation"), "scale_by")
 
 
 class Form(ABC):

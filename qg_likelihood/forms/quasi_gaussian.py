@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,10 @@ class QuasiGaussian(Form):
               + log N(y_obs - y(θ) + y(fid); ȳ(u), C_y(u)) + log |J(ξ_obs)|.
 
     A change of amplitude enters exactly, and a change of shape as a shift in y.
+
+    But ξ0 itself depends on the shape. With ``scale_by: innovation``, what is rescaled is
+    the variance that the earlier lags cannot predict, ξ0 Π (1 - x²), whose scatter does
+    not. That multiplies s by a function of y_obs, and leaves the density normalised.
     """
 
     title = "quasi-Gaussian"
@@ -35,6 +40,9 @@ class QuasiGaussian(Form):
             bundle, n, settings.y_covariance, settings.covariance_correction
         )
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
+        modes = self.field.modes
+        papers_field = modes is not None and bool((modes.shapes == 1).all())
+        self._by_xi0 = settings.scale_by == "xi0" if settings.scale_by else papers_field
 
     @classmethod
     def forecast(cls) -> type[Form]:
@@ -46,16 +54,29 @@ class QuasiGaussian(Form):
         constant = log_jacobian_of_y(y, data[0]) + math.log(self.bundle.xi_mean[0])
         return math.log(data[0]), y + self._y_fiducial, float(constant)
 
+    def _log_rescaling(self, shifted: Array) -> Callable[[Array], Any]:
+        """What ``scale_by`` adds to log s, given y_obs + y_fid, as a function of y(θ)."""
+        if self._by_xi0:
+            return lambda y: 0.0
+
+        def log_cosh_pair(y: Array) -> Any:  # 1 - x² = 1 / cosh² y
+            return np.log(np.cosh(y) * np.cosh(shifted - y)).sum(axis=-1)
+
+        at_fiducial = log_cosh_pair(self._y_fiducial)
+        return lambda y: 2 * (at_fiducial - log_cosh_pair(y))
+
     def given_data(self, data: Array) -> Callable[[Array], float]:
         log_xi0_obs, shifted, constant = self._data_terms(data)
         density, n_y = self._density.around(shifted), self._n - 1
+        log_rescaling = self._log_rescaling(shifted)
 
         def loglike(xi: Array) -> float:
             x = x_of_vector(xi)
             if x is None:
                 return -math.inf
-            log_xi0, y = math.log(xi[0]), np.arctanh(x[:n_y])
-            return density(log_xi0_obs - log_xi0, y) + constant - log_xi0
+            y = np.arctanh(x[:n_y])
+            log_scale = math.log(xi[0]) + log_rescaling(y)
+            return density(log_xi0_obs - log_scale, y) + constant - log_scale
 
         return loglike
 
@@ -64,15 +85,19 @@ class QuasiGaussian(Form):
 
         def loglike(data: Array) -> Array:
             log_xi0_obs, shifted, constant = self._data_terms(data)
-            values = self._density(log_xi0_obs - log_xi0, shifted - y)
-            return np.where(inside, values + constant - log_xi0, -np.inf)
+            log_scale = log_xi0 + self._log_rescaling(shifted)(y)
+            values = self._density(log_xi0_obs - log_scale, shifted - y)
+            return np.where(inside, values + constant - log_scale, -np.inf)
 
         return loglike
 
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
         """Measurements that follow this density for the theory `xi`, at its `lags`."""
-        t, y = self._density.draw(count, rng)
-        return y_to_xi(y + xi_to_y(xi[: self._n]) - self._y_fiducial, xi[0] * np.exp(t))
+        t, y_drawn = self._density.draw(count, rng)
+        y = xi_to_y(xi[: self._n])
+        shifted = y_drawn + y
+        xi0 = xi[0] * np.exp(t + self._log_rescaling(shifted)(y))
+        return y_to_xi(shifted - self._y_fiducial, xi0)
 
 
 class QuasiGaussianForecast(Form):

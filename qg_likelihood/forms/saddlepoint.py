@@ -82,6 +82,7 @@ class _Solver:
         self._full_rank = len(xi) == len(reference)  # then the constraint fixes v = 1
         self.reference_powers = reference * modes.shapes * xi[0] / modes.xi0_per_power
         self._floor = _FAINTEST * self.reference_powers
+        self._ceiling = self.reference_powers / _FAINTEST**2
         self._constant = (
             _normalisation(self._q, modes.shapes)
             - np.log(np.abs(r.diagonal())).sum()
@@ -90,28 +91,39 @@ class _Solver:
 
     def one(self, powers: Array) -> float:
         """The log-likelihood of one theory."""
-        cost = self.reference_powers / np.maximum(powers, self._floor)
+        cost, excess = self._cost(powers)
         if self._full_rank:
-            return float(self._constant - self._misfit(cost))
+            return float(self._constant - self._misfit(cost) - excess)
         v, q = np.ones_like(cost), np.sqrt(cost)
         for _ in range(_MAX_STEPS):
             v, q, size = self._step(cost, v, q)
             if size < _TOLERANCE:
                 break
-        return float(self._value(cost, v, size))
+        return float(self._value(cost, v, size) - excess)
 
     def many(self, powers: Array) -> Array:
         """The log-likelihood of each row. Rows leave the iteration as they converge."""
-        cost = self.reference_powers / np.maximum(powers, self._floor)
+        cost, excess = self._cost(powers)
         if self._full_rank:
-            return self._constant - self._misfit(cost)
+            return self._constant - self._misfit(cost) - excess
         v, q, size = np.ones_like(cost), np.sqrt(cost), np.ones(len(cost))
         for _ in range(_MAX_STEPS):
             rows = np.flatnonzero(size >= _TOLERANCE)
             if not len(rows):
                 break
             v[rows], q[rows], size[rows] = self._step(cost[rows], v[rows], q[rows])
-        return self._value(cost, v, size)
+        return self._value(cost, v, size) - excess
+
+    def _cost(self, powers: Array) -> tuple[Array, Array]:
+        """c, within the range that the steps can take, and the misfit that this hides.
+
+        Power far above the data's no longer moves the saddle point, and costs its log.
+        """
+        powers = np.maximum(powers, self._floor)
+        capped = np.minimum(powers, self._ceiling)
+        return self.reference_powers / capped, (
+            np.log(powers) - np.log(capped)
+        ) @ self._shapes
 
     def _step(self, cost: Array, v: Array, q: Array) -> tuple[Array, Array, Array]:
         """One step towards v q = 1 with q - c in the span of Q. Also returns its size."""

@@ -10,7 +10,7 @@ from qg_likelihood.errors import InputError
 _MISSING = re.compile(
     r"|[+-]?nan|na|n/a|<na>|null|none|#(n/a|div/0!|name\?|null!|num!|ref!|value!)", re.I
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I)
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-"})
 _WITH_DECIMAL_COMMA = re.compile(r"[+\N{MINUS SIGN}-]?\d*(,\d+)?([de][+-]?\d+)?|nan?", re.I)
 _WITH_THOUSANDS = re.compile(r"[+\N{MINUS SIGN}-]?[1-9]\d{0,2},\d{3}")

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from qg_likelihood import limits
 from qg_likelihood.archive import NPY_MARK, parse_npy
-from qg_likelihood.arrays import Array, as_floats
+from qg_likelihood.arrays import Array, as_floats, is_increasing
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.files import PathLike, decode, find, read_bytes
 from qg_likelihood.readers.cells import Dialect, find_dialect, is_missing
@@ -127,6 +127,13 @@ def read_table(
     return _from_array(values, str(path))
 
 
+def are_separations(row: Array) -> bool:
+    """Whether a row starts at zero, which no ξ does, and rises evenly."""
+    if not (np.isfinite(row).all() and is_increasing(row) and row[0] == 0):
+        return False
+    return bool(np.ptp(np.diff(row)) < row[1] / 2)
+
+
 def clean_name(name: str) -> str:
     """A column's name without its unit, its argument, TeX or capitals, and with ξ as xi."""
     bare = re.sub(r"\s*[\[(][^\[(]*[\])]|[$\\#]", "", name).strip().casefold()
@@ -169,7 +176,7 @@ def _from_text(text: str, path: Path, whole_numbers: bool) -> Table:
         headers, lines = [lines[0][1]], lines[1:]
     table = _parse(lines, dialect, headers, path)
     if table.values.shape[1] == 1:
-        _check_single_column(table, {number for number, _ in comments})
+        _check_single_column(table, lines[0][1], {number for number, _ in comments})
     return table
 
 
@@ -207,9 +214,9 @@ def _first_row(lines: Sequence[tuple[int, str]]) -> int | None:
     for index, (_, line) in enumerate(lines):
         words = re.split(r"[\s,;]+", line.strip().replace('"', ""))
         values = [Dialect(None).number(word) for word in words]
-        if None not in values:
+        if None not in values and not all(map(is_missing, words)):
             return index if start is None else start
-        first = next(filter(None, words))
+        first = next(filter(None, words), "")
         begins_as_number = re.match(r"\W*\d|\w?\.\d", first) or is_missing(first)
         labelled = len(words) > 1 and None not in values[1:] and any(words[1:])
         if _is_rule(line) or not (begins_as_number or labelled):
@@ -264,11 +271,11 @@ def _parse(
             values.append(math.nan if value is None else value)
             if cell and column >= filled:
                 filled = column + 1
-    filled = max(filled, 1)
+    names = _names(headers, dialect, filled, width)
     return Table(
         str(path),
-        np.array(values).reshape(-1, width)[:, :filled],
-        _names(headers, dialect, filled, width),
+        np.array(values).reshape(-1, width)[:, : max(filled, len(names), 1)],
+        names,
         [number for number, _ in lines],
         texts,
         gaps,
@@ -283,18 +290,18 @@ def _names(headers: Sequence[str], dialect: Dialect, count: int, width: int) -> 
             names = [clean_name(cell.strip("\"' ")) for cell in cells]
             while len(names) > count and not names[-1]:
                 names.pop()
-            if len(names) in (count, width):
-                return names[:count]
+            if count <= len(names) <= width:
+                return names
     return []
 
 
-def _check_single_column(table: Table, comments: set[int]) -> None:
+def _check_single_column(table: Table, first: str, comments: set[int]) -> None:
     """In one column, a blank line or a count at the top could shift every value."""
     rows = len(table.values)
-    if rows > 3 and table.values[0, 0] == rows - 1:
+    if rows > 3 and first.strip(" \t,;") == str(rows - 1):
         raise InputError(
             f"{table.place(0)}: {rows - 1} looks like a count of its rows. Remove it; or, "
-            f"if it is a value, add a column of separations."
+            f"if it is a value, write it as {rows - 1}.0."
         )
     if blank := set(range(table.lines[0], table.lines[-1])) - set(table.lines) - comments:
         logger.warning(

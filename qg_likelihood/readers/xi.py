@@ -12,7 +12,7 @@ from qg_likelihood.arrays import is_increasing
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike
 from qg_likelihood.measurement import LAYOUT, Measurement
-from qg_likelihood.readers.table import Table, read_table
+from qg_likelihood.readers.table import Table, are_separations, read_table
 
 _SEPARATION = re.compile(r"sep(aration)?|dist(ance)?|r(_?nom)?|d?[xv]|theta|tau")
 _LAG = re.compile(r"lags?|[mn]")
@@ -41,15 +41,23 @@ def read_xi(
         source=table.source,
         place=table.place,
     )
-    if found is None and table.has_index() and not table.counts_rows(0):
-        steps = np.append(0, np.diff(table.values[:, 0]) != 1)
-        raise InputError(
-            f"{table.place(int(np.argmax(steps)))}: the index skips a row, so a lag is "
-            f"missing. Give every lag, zero first."
-        )
+    if found is None and table.has_index() and 0 not in table.texts:
+        _check_index(table, first_lag=int(xi0 is not None))
     if xi0 is None:
         return measurement
     return measurement.with_zero_lag(options.positive(xi0, "xi0"))
+
+
+def _check_index(table: Table, first_lag: int) -> None:
+    """With no separations to go by, an index must show that no row is missing."""
+    index = table.values[:, 0]
+    wrong = index != np.arange(len(index)) + first_lag * (index[0] == 1)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise InputError(
+            f"{table.place(row)}: the index is {index[row]:g} at lag {row + first_lag}, "
+            f"so a lag may be missing. Give them all, and count from 0 or add separations."
+        )
 
 
 def _with_lags_down_the_rows(table: Table) -> Table:
@@ -58,9 +66,8 @@ def _with_lags_down_the_rows(table: Table) -> Table:
     values = table.values[:, first:]
     rows, width = values.shape
     one_row = rows == 1 and width > 1 and values[0, 0] != 0
-    steps = np.diff(values[0])
-    two_rows = rows == 2 and width > 2 and values[0, 0] == 0 and is_increasing(values[0])
-    if "xi" in table.names or not (one_row or (two_rows and np.ptp(steps) < steps[0] / 2)):
+    two_rows = rows == 2 and width > 2 and are_separations(values[0])
+    if "xi" in table.names or not (one_row or two_rows):
         return table
     values = table.numbers(range(first, first + width)).T
     return dataclasses.replace(
@@ -86,23 +93,19 @@ def _xi_column(table: Table, wanted: Any) -> int:
 
 def _separation_column(table: Table, xi_column: int) -> int | None:
     """The one that the header names, or else the first that is before ξ and no index."""
-    others = [i for i in range(table.values.shape[1]) if i != xi_column]
+    values = table.values
+    others = [i for i in range(values.shape[1]) if i != xi_column]
     for pattern in _SEPARATION, _LAG:
-        if named := [
-            i for i in others if _is_named(table, i, pattern) and i not in table.texts
-        ]:
-            if pattern is _LAG and table.has_index() and named[0] == 0 < xi_column - 1:
-                break
+        if named := [i for i in others if _is_named(table, i, pattern)]:
             return named[0]
-    before = [i for i in others if i < xi_column and i not in table.texts]
-    if table.has_index() or (
-        len(before) > 1 and table.counts_rows(0) and table.values[0, 1] == 0
-    ):
-        before = [i for i in before if i > 0]
-    if before and (len(others) == 1 or is_increasing(table.values[:, before[0]])):
+    before = [i for i in others if i < xi_column]
+    if table.has_index():  # pandas may hold the separations themselves in its index
+        labels = 0 in table.texts or len(before) > 1 or np.ptp(values[:2, 0]) == 1
+    else:
+        labels = len(before) > 1 and table.counts_rows(0) and values[0, 1] == 0
+    before = before[int(labels) :]
+    if before and (len(others) == 1 or is_increasing(values[:, before[0]])):
         return before[0]
-    if len(others) == 1 and xi_column == 1 and not table.has_index():
-        return 0  # it holds text, which is then reported
     return None
 
 

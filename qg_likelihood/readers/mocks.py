@@ -1,0 +1,82 @@
+"""Finding simulated ξ in a table with one realisation in each row."""
+
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qg_likelihood import limits, options
+from qg_likelihood.arrays import Array
+from qg_likelihood.errors import InputError
+from qg_likelihood.files import PathLike
+from qg_likelihood.readers.table import Table, are_separations, read_table
+
+logger = logging.getLogger("qg_likelihood")
+
+LAYOUT = "Give one realisation in each row, and one lag in each column, zero lag first."
+
+
+@dataclass(frozen=True)
+class Mocks:
+    """The realisations, the spacing of their lags, and the place of each in its file."""
+
+    xi: Array
+    spacing: float
+    source: str
+    place: Callable[[int], str]
+
+
+def read_mocks(
+    mocks: PathLike | ArrayLike, *, column: Any, n_lags: Any, spacing: Any
+) -> Mocks:
+    """Read a file or take an array. The options are those of `calibrate_mocks`."""
+    table = read_table(mocks, "mocks")
+    if table.values.ndim != 2:
+        raise InputError(f"{table.source} has shape {table.values.shape}. {LAYOUT}")
+    columns = _lag_columns(table, column)
+    count = len(columns) if n_lags is None else options.whole(n_lags, "n_lags", 2)
+    if not 2 <= count <= len(columns):
+        raise InputError(
+            f"{table.source} holds {len(columns)} lag(s), and {max(count, 2)} are needed. "
+            f"{LAYOUT}"
+        )
+    remedy = f"{LAYOUT} Or lower --n-lags."
+    limits.check(count, limits.LAGS, f"the lags in {table.source}", remedy)
+    xi = table.numbers(columns[:count])
+    spacing = None if spacing is None else options.positive(spacing, "spacing")
+    if not are_separations(xi[0]):
+        return Mocks(xi, spacing or 1.0, table.source, table.place)
+    step = float(xi[0, -1] / (count - 1))
+    if spacing and step != 1 and abs(step / spacing - 1) > 0.01:
+        raise InputError(
+            f"{table.place(0)}: these separations are {step:g} apart, and --spacing is "
+            f"{spacing:g}. Leave --spacing out."
+        )
+    logger.info("%s holds the separations.", table.place(0))
+    return Mocks(xi[1:], spacing or step, table.source, lambda row: table.place(row + 1))
+
+
+def _lag_columns(table: Table, first: Any) -> list[int]:
+    """From the one named on; or those headed xi0, xi1, ..; or all but an index."""
+    width = table.values.shape[1]
+    if first is not None:
+        return list(range(table.find(first, "--column"), width))
+    found = (re.fullmatch(r"xi[ _{]*(\d{1,6})}?", name) for name in table.names)
+    named = sorted((int(match[1]), i) for i, match in enumerate(found) if match)
+    if named:
+        if [lag for lag, _ in named] != list(range(len(named))):
+            raise InputError(
+                f"{table.source}: the header must name xi0, xi1, .. once each, with no lag "
+                f"missing. If it counts from 1, give the zero lag's column with --column."
+            )
+        return [i for _, i in named]
+    index = table.values[:, 0]
+    below_separations = np.isnan(index[0]) and are_separations(table.values[0, 1:])
+    if table.has_index() or below_separations or (len(index) > 2 and table.counts_rows(0)):
+        logger.info("%s: the first column numbers the realisations.", table.source)
+        return list(range(1, width))
+    return list(range(width))

@@ -1,0 +1,100 @@
+"""The Lyα spectrum, and the fit to real BOSS sightlines."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import qg_likelihood as qg
+from qg_likelihood.cli import main
+from qg_likelihood.fields import SightlinesField
+from qg_likelihood.methods import GridPosterior
+from qg_likelihood.readers.picca import read_forests
+
+from reference import pixel_covariance
+
+# The exact likelihood of the pixels with MEANSNR >= 2, from a separate implementation.
+EXACT = {"A_F": 0.0712, "n_F": -2.688}
+
+
+def pd13(k, z, A_F=0.064, n_F=-2.55):
+    n_z = n_F - 0.28 * np.log((1 + z) / 4)
+    k = np.maximum(k, 0.009 * np.exp((-n_z / 2 - 1) / -0.1))
+    exponent = 3 + n_z - 0.1 * np.log(k / 0.009)
+    return np.pi / k * A_F * (k / 0.009) ** exponent * ((1 + z) / 4) ** 3.55
+
+
+def test_the_spectrum(toy):
+    lines = [{"n_pixels": 500, "z": z} for z in (2.2, 3.4)]
+    field = SightlinesField(n_lags=4, spacing=69, sightlines=lines)
+    powers = qg.XiModel(field, "lya_pd13").mode_powers(n_F=-2.4)
+    assert_allclose(powers, pd13(field.wavenumbers, field.redshifts, n_F=-2.4))
+    assert powers[0] == powers[20] == powers[field.redshifts == 2.2].max()
+    without_redshifts = qg.XiModel(toy.field, "lya_pd13")
+    assert_allclose(without_redshifts.mode_powers(z=2.5), pd13(toy.field.wavenumbers, 2.5))
+
+
+@pytest.fixture(scope="module")
+def boss(public_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("boss")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        flags = "--rebin 3 --min-snr 2 --n-lags 16 -o lya/xi.txt --write-input lya/in.yaml"
+        assert (
+            main(["measure", str(public_data / "boss/delta_Pk1D.fits.gz"), *flags.split()])
+            == 0
+        )
+        assert main(["calibrate", "lya/in.yaml", "-o", "lya/bundle.npz"]) == 0
+    return folder
+
+
+def test_what_is_read_gives_the_exact_likelihoods_peak(public_data, boss):
+    field = qg.Bundle.load(boss / "lya/bundle.npz").field
+    forests = read_forests(public_data / "boss/delta_Pk1D.fits.gz")
+    pixels = [forest.series.rebinned(3) for forest in forests if forest.snr >= 2]
+
+    def chi2(scaled):
+        total, point = 0.0, (0.064 * scaled[0], scaled[1])
+        for line, series in zip(field.sightlines, pixels, strict=True):
+            cov = pixel_covariance(
+                lambda k, z=line.z: pd13(k, z, *point), field, line, 0.06
+            )
+            cov = cov[np.ix_(series.good, series.good)] + 100  # projects out the mean
+            g = series.values[series.good]
+            total += g @ np.linalg.solve(cov, g) + np.linalg.slogdet(cov)[1]
+        return total
+
+    peak = minimize(
+        chi2,
+        [1, -2.55],
+        method="COBYQA",
+        options={"initial_tr_radius": 0.1, "final_tr_radius": 1e-4},
+    ).x
+    assert 0.064 * peak[0] == pytest.approx(EXACT["A_F"], abs=2e-4)
+    assert peak[1] == pytest.approx(EXACT["n_F"], abs=2e-3)
+
+
+def test_the_fit_agrees_with_the_exact_likelihood(root, boss, monkeypatch):
+    monkeypatch.chdir(boss)
+    like = qg.XiLikelihood("lya/bundle.npz", data="lya/xi.txt")
+    axes = {"A_F": np.linspace(0.05, 0.09, 41), "n_F": np.linspace(-2.95, -2.5, 41)}
+    theories = qg.XiModel(like.field, "lya_pd13").xi(
+        A_F=axes["A_F"][:, None], n_F=axes["n_F"]
+    )
+    grid = GridPosterior(axes, like(theories))
+    for name, value in EXACT.items():
+        assert grid.mean[name] == pytest.approx(value, abs=2 * grid.std[name])
+    assert main(["check", str(root / "yaml" / "lya.yaml")]) == 0
+    report = json.loads(Path("check/check.json").read_text())
+    assert report["best_fit"] == pytest.approx(grid.maximum, rel=0.01)
+    assert not report["recalibrate"]
+
+
+def test_deltas_with_weights(workdir, public_data, capsys):
+    path = str(public_data / "boss/delta-28.fits.gz")
+    assert main(["measure", path, "--n-lags", "4", "--z-min", "2.1", "-o", "w.txt"]) == 0
+    assert np.loadtxt("w.txt")[1, 0] == pytest.approx(207.09, abs=0.01)
+    assert " of 25 sightlines pass" in capsys.readouterr().out
