@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint bench validate data figures clean
+.PHONY: demo test lint oldest bench validate data figures clean
 
 demo: $(VENV)/.has-package
 	$(BIN)/qg-likelihood demo -o demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(PYTEST)
+
+oldest:
+	$(PYTHON) -m venv --clear $(VENV)/oldest
+	$(VENV)/oldest/bin/pip install --quiet --editable ".[test]" \
+		$$(sed -n 's/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
+	$(subst $(BIN),$(VENV)/oldest/bin,$(PYTEST))
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -92,7 +92,10 @@ def test_montepython_refuses_changed_data(in_montepython, measured):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"params": {"A": {"prior": {"dist": "norm"}}, "k0": 1}}, "Change A"),
+        (
+            {"params": {"A": {"prior": {"dist": "norm", "loc": 1, "scale": 1}}, "k0": 1}},
+            "Change A",
+        ),
         ({"params": {"A": flat(1, 2), "k0": "lambda A: A"}}, "Change k0"),
         ({"prior": {"pull": "lambda A: -A"}}, "external priors"),
         ({"theory": {"reference.OwnTheory": None}}, "theory of its own"),

@@ -1,4 +1,14 @@
+"""Every block of code in the README and the docs runs, in order, as a reader would run it.
+
+A block that begins ``# name.py`` or ``# name.yaml`` is saved under that name. One under the
+comment ``<!-- not run: reason -->`` is left out. Only the amount of sampling is cut down.
+"""
+
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import yaml
@@ -6,29 +16,85 @@ from cobaya.model import get_model
 
 import qg_likelihood as qg
 from qg_likelihood import methods
+from qg_likelihood.cli.parser import build_parser
+from qg_likelihood.likelihood import OPTIONS
+
+from reference import write_deltas
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORTER = {
+    r"(qg-likelihood coverage .*)": r"\1 --trials 4 --max-points 64",
+    r"(qg-likelihood paper .*)": r"\1 --only 2",
+    r"(cobaya-run )": r"sed -i.bak 's/Rminus1_stop: 0.003/max_samples: 400/' yaml/*l; \1",
+}
 
 
-def blocks(path, language):
-    return re.findall(rf"```{language}\n(.*?)```", path.read_text(encoding="utf-8"), re.S)
+def text(path):
+    return path.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("index", [0, 1])
-def test_the_python_examples_print_finite_numbers(root, capsys, index):
-    exec(blocks(root / "docs" / "python.md", "python")[index], {})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed)
-    assert not re.search("nan|inf", printed)
+def blocks(page):
+    found = re.findall(r"(<!-- not run: .*? -->\n)?```(\w+)\n((?s:.*?))```", text(page))
+    return [(language, code) for skipped, language, code in found if not skipped]
 
 
-def test_the_readme_input_is_the_shipped_one(root):
-    inputs = (
-        blocks(root / "README.md", "yaml")[0],
-        (root / "yaml" / "quasi_gaussian.yaml").read_text(),
-    )
-    short, full = (get_model(yaml.safe_load(text)).logpost([1.2, 0.9]) for text in inputs)
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_page_runs(tmp_path, rng, page):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+    def run(*command):
+        result = subprocess.run(
+            command,
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            capture_output=True,
+            text=True,
+        )
+        assert result.returncode == 0, f"{command[-1]}\n{result.stdout}\n{result.stderr}"
+        return result.stdout
+
+    run("qg-likelihood", "init", ".")
+    # Stand-ins for what a reader downloads.
+    write_deltas(tmp_path / "delta_Pk1D.fits.gz", rng)
+    (tmp_path / "montepython_public/montepython/likelihoods").mkdir(parents=True)
+    for language, code in blocks(page):
+        if named := re.match(r"# (\w+\.(py|yaml))\n", code):
+            (tmp_path / named[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            assert not re.search("nan|inf", run(sys.executable, "-c", code))
+        elif language == "bash":
+            for pattern, replacement in SHORTER.items():
+                code = re.sub(pattern, replacement, code)
+            run("bash", "-euc", code)
+        else:
+            assert (page.name, language) == ("README.md", "yaml")  # the next test runs it
+
+
+def test_the_readme_input_is_the_shipped_one():
+    inputs = dict(blocks(PAGES[0]))["yaml"], text(ROOT / "yaml" / "quasi_gaussian.yaml")
+    short, full = (get_model(yaml.safe_load(one)).logpost([1.2, 0.9]) for one in inputs)
     assert short == full
 
 
-def test_every_public_name_is_documented(root):
-    page = (root / "docs" / "python.md").read_text(encoding="utf-8")
+def test_every_public_name_is_documented():
+    page = text(ROOT / "docs" / "python.md")
     assert not [name for name in (*qg.__all__, *methods.__all__) if f"`{name}" not in page]
+    page = text(ROOT / "docs" / "options.md")
+    commands = re.findall(r"^    (\w+)\b", build_parser().format_help(), re.M)
+    assert len(commands) > 9
+    assert not [name for name in (*OPTIONS, *commands) if f"| `{name}" not in page]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(
+        r'(?:\]\(|src=")(?!http)([^)"#]*)#?([^)"]*)', text(page)
+    ):
+        target = page.parent / name if name else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", text(target), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings
+            ]

@@ -5,6 +5,7 @@
 # For your own field, copy this file and change it.
 
 # How xi is measured: a periodic line of n_grid points.
+# dims: 2 or 3 makes a square or a cube.
 field: {kind: periodic, n_grid: 64, length: 100.0}
 
 # The fiducial spectrum, best put near the fit you expect. The model is gaussian (A, k0),
