@@ -26,7 +26,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {
     r"(qg-likelihood coverage .*)": r"\1 --trials 4 --max-points 64",
     r"(qg-likelihood paper .*)": r"\1 --only 2",
-    r"(cobaya-run )": r"sed -i.bak 's/Rminus1_stop: 0.003/max_samples: 400/' yaml/*l; \1",
+    r"(.*cobaya-run )": r"sed -i.bak 's/Rminus1_stop: 0.003/max_samples: 400/' yaml/*l; \1",
 }
 
 
@@ -39,7 +39,7 @@ def blocks(page):
     return [(language, code) for skipped, language, code in found if not skipped]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_page_runs(tmp_path, rng, page):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
