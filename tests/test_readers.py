@@ -166,7 +166,7 @@ def test_choosing_a_column(workdir, column):
         (",xi\n0,0.3\n1,0.15\n3,-0.01\n", "line 4: the index is 3 at lag 2"),
         ("0 0.3\n1 0.15\n", "line 2: lag 1 has separation 1, but .* it has 1.5625"),
         (b"\x00\x01", "not a text file"),
-        (gzip.compress(TABLE.encode())[:-6], "damaged gzip"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-6], "damaged gzip"),
         (npy(XI)[:-8], "size does not fit"),
         (npy(np.array([{}])), "Python objects"),
         (npy([1j, 2]), "real numbers"),
