@@ -23,9 +23,10 @@ from statsmodels.tsa.stattools import levinson_durbin
 
 import qg_likelihood as qg
 from qg_likelihood.cli.output import format_table
+from qg_likelihood.options import read_yaml
 from qg_likelihood.threads import thread_count
 
-from setups import Setup, lya_survey, toy
+from setups import EXAMPLES, Setup, lya_survey, toy
 
 LARGE = Setup(1024, 256, "gaussian", "k0", 16.0, (12.0, 20.0))
 Work = tuple[Callable[[], Any], int]  # a function, and the units of work in one call
@@ -135,6 +136,8 @@ def field_rows(folder: Path) -> list[list[str]]:
     for name, copies in ("26", 1), ("2000", 500):
         (step,) = medians(steps(lya_survey(path, copies), 200))
         rows.append(limit_row(f"step, {name} Lyman-alpha sightlines", step, 1e-3))
+    seconds, _ = calibrate_alone(read_yaml(EXAMPLES / "calibrate_sightlines.yaml"), path)
+    rows.append(["26 Lyman-alpha sightlines: calibrate", duration(seconds), *[""] * 4])
     for n_grid, dims in (256, 2), (64, 3):
         field = {
             "kind": "periodic",

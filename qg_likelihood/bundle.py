@@ -1,6 +1,7 @@
 """The sampling distribution of ξ for one field at one fiducial, and its file format."""
 
 import hashlib
+import io
 import json
 import math
 from dataclasses import dataclass, fields
@@ -110,8 +111,9 @@ class Bundle:
             "made_with": self.made_with,
             **{name: getattr(self, name) for name in _ARRAYS},
         }
+        np.savez(packed := io.BytesIO(), **content, checksum=checksum(content))
         with atomic_write(path, overwrite=overwrite) as file:
-            np.savez(file, **content, checksum=checksum(content))
+            file.write(packed.getbuffer())
 
     @classmethod
     def load(cls, source: PathLike) -> Self:

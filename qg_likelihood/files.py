@@ -110,7 +110,8 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
     Where the system allows, it has no name until it is complete, so that even a killed
     process leaves nothing behind.
     """
-    path = prepare_output(path, overwrite=overwrite)
+    named = prepare_output(path, overwrite=overwrite)
+    path = named.resolve()  # a symbolic link stays one
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with _nameless_file(path.parent) or partial.open("xb") as file:
@@ -124,7 +125,7 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
         if error.errno is None:
             raise
         problem = f"{error.strerror}; nothing was written or replaced"
-        raise OSError(error.errno, problem, str(path)) from None
+        raise OSError(error.errno, problem, str(named)) from None
     finally:
         partial.unlink(missing_ok=True)
 

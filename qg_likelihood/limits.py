@@ -7,6 +7,8 @@ LAGS = 2048
 MODES = 2**22
 #: Pixels in one sightline.
 PIXELS = 2**20
+#: Wavenumbers that the integral for one sightline is summed over.
+WAVES = 2**24
 REALISATIONS = 2**32
 #: Numbers in any one array: modes × lags, realisations × lags, a field read from a file.
 VALUES = 2**28

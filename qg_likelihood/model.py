@@ -71,3 +71,12 @@ class XiModel:
     def simulate(self, rng: np.random.Generator | int, /, **params: ArrayLike) -> Array:
         """A simulated measurement of ξ, drawn with a generator or a seed."""
         return self.field.simulate(self.mode_powers(**params), np.random.default_rng(rng))
+
+
+def rough_exponential(field: Field, xi: Array) -> dict[str, Any]:
+    """A fiducial that has about the right ξ0 and r_1, for a user who names none."""
+    r1 = np.clip(xi[min(1, len(xi) - 1)] / xi[0], 0.1, 0.99)
+    r0 = float(f"{-field.step / np.log(r1):.3g}")
+    off, on = XiModel(field, "exponential").xi(A=[0.0, 1.0], r0=r0)[:, 0]
+    amplitude = max(xi[0] - off, 0.1 * xi[0]) / (on - off)
+    return {"model": "exponential", "A": float(f"{amplitude:.3g}"), "r0": r0}

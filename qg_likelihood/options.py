@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,17 +18,29 @@ from qg_likelihood.files import decode, read_bytes
 Options = TypeVar("Options")
 
 
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 010 as 8, and 10:14 as 614. This leaves them as text."""
+
+    def construct_yaml_int(self, node: Any) -> Any:
+        return (
+            node.value
+            if re.match(r"0\d|.*:", node.value)
+            else super().construct_yaml_int(node)
+        )
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+
+
 def read_yaml(path: Path) -> Any:
     """Parse a YAML file."""
     text = decode(read_bytes(path, limits.YAML_BYTES), path)
     try:
-        return yaml.safe_load(text)
-    except (ValueError, RecursionError) as error:  # as from a date that does not exist
-        raise InputError(f"{path}: not valid YAML ({error}).") from None
-    except yaml.YAMLError as error:
+        return yaml.load(text, _Loader)
+    except Exception as error:  # beside its own errors, PyYAML lets many others through
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else path
-        problem = getattr(error, "problem", None) or "unreadable characters"
+        problem = getattr(error, "problem", None) or "it has a value that cannot be read"
         raise InputError(f"{place}: not valid YAML ({problem}).") from None
 
 
@@ -79,6 +92,14 @@ def check_keys(
     for key in required:
         if key not in given:
             raise InputError(f"the {name} {key!r} is missing; add it.")
+
+
+def pop(block: dict[str, Any], key: str, default: Any) -> Any:
+    """Take out the key that decides which other keys the block may have."""
+    if key not in block:
+        for other in difflib.get_close_matches(key, map(str, block), n=1, cutoff=0.7):
+            choice(other, [key], "key")
+    return block.pop(key, default)
 
 
 def real(value: Any, name: str) -> float:

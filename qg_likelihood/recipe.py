@@ -40,7 +40,7 @@ class Recipe:
             given["realisations"] = field.default_realisations
         return cls(
             field=field,
-            spectrum=fiducial.pop("model", "gaussian"),
+            spectrum=options.pop(fiducial, "model", "gaussian"),
             fiducial={
                 str(k): options.real(v, f"spectrum: {k}") for k, v in fiducial.items()
             },

@@ -136,6 +136,15 @@ def xi_of_boxes(
     return _checked_result(xi)
 
 
+def rebinned_boxes(boxes: Array, factor: int) -> Array:
+    """The means of `factor` points along each axis of a stack of boxes."""
+    shape = boxes.shape[1:]
+    if any(size % factor for size in shape):
+        raise InputError(f"--rebin {factor} does not divide the shape {shape}.")
+    groups = [part for size in shape for part in (size // factor, factor)]
+    return boxes.reshape(-1, *groups).mean(axis=tuple(range(2, 2 * len(shape) + 1, 2)))
+
+
 def _checked_lags(n_lags: int, pixels: int) -> int:
     n_lags = options.whole(n_lags, "n_lags", 1)
     limits.check(n_lags, limits.LAGS, "n_lags", "Rebin, or use fewer lags.")

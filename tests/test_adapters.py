@@ -174,12 +174,16 @@ def test_cosmosis_options(in_cosmosis, model):
 
 
 def test_cosmosis_does_not_resume_after_the_data_changed(in_cosmosis, measured):
-    def run(resume):
-        sections = {"output": {"filename": "chain.txt"}, "runtime": {"resume": resume}}
+    def run(resume, **runtime):
+        sections = {
+            "output": {"filename": "chain.txt"},
+            "runtime": {"resume": resume, **runtime},
+        }
         return in_cosmosis({"data": "xi.txt"}, **sections)
 
     assert run(False) == run(True)
     np.savetxt("xi.txt", 1.01 * measured)
+    run(False, sampler="test")
     with pytest.raises(qg.InputError, match="changed since"):
         run(True)
     assert run(False) == run(True)

@@ -9,6 +9,7 @@ import qg_likelihood as qg
 from qg_likelihood import methods, threads
 from qg_likelihood.calibration import tilted
 from qg_likelihood.calibration.tilting import TiltedModes
+from qg_likelihood.options import read_yaml
 
 from reference import recipe
 
@@ -121,6 +122,14 @@ def test_amplitude_only_rescales_a_bundle():
     assert_allclose(tiny.xi0_bins, 1e-30 * one.xi0_bins)
 
 
+def test_yaml_numbers_mean_what_they_look_like(workdir):
+    (workdir / "in.yaml").write_text("[010, 10:14, 7, !!bool x]")
+    with pytest.raises(qg.InputError, match="not valid YAML"):
+        read_yaml(workdir / "in.yaml")
+    (workdir / "in.yaml").write_text("[010, 10:14, 7]")
+    assert read_yaml(workdir / "in.yaml") == ["010", "10:14", 7]
+
+
 def test_few_realisations_get_a_warning(caplog):
     qg.calibrate(recipe(n_lags=20, realisations=2000))
     assert "Raise `realisations`" in caplog.text
@@ -130,6 +139,8 @@ def test_few_realisations_get_a_warning(caplog):
     ("change", "message"),
     [
         ({"realizations": 10}, "Did you mean 'realisations'"),
+        ({"spectrum": {"modle": "gaussian"}}, "Did you mean 'model'"),
+        ({"field": {"knd": "periodic"}}, "Did you mean 'kind'"),
         ({"realisations": 100}, "at least 1024"),
         ({"n_lags": 33}, "nothing new after 32"),
         ({"n_lags": 2.5}, "n_lags must be a whole number"),

@@ -82,6 +82,12 @@ def test_saving_does_not_replace_a_file_unasked(toy, workdir):
     assert snapshot(workdir) == before
 
 
+def test_a_link_is_followed(toy, workdir):
+    Path("link").symlink_to("xi.txt")
+    toy.save("link", overwrite=True)
+    assert qg.Bundle.load("xi.txt").content_hash == toy.content_hash
+
+
 def test_home_is_expanded_in_every_path(workdir, write_yaml, monkeypatch):
     monkeypatch.setenv("HOME", str(workdir))
     write_yaml(recipe())

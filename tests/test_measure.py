@@ -11,9 +11,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import qg_likelihood as qg
 from qg_likelihood.cli import main
+from qg_likelihood.methods import GridPosterior
 from qg_likelihood.recipe import Recipe
 
 from reference import damaged, write_deltas
@@ -84,6 +86,18 @@ def test_rebinning_and_the_calibration_input(workdir, rng, capsys):
     like = qg.XiLikelihood(qg.calibrate("in.yaml"), data="out.txt")
     assert like.bundle.xi_mean[0] == pytest.approx(xi[0], rel=0.01)
     assert np.array_equal(like.field.separations, separations)
+
+
+def test_the_default_input_recovers_an_autoregressive_series(workdir, rng):
+    np.save("g.npy", lfilter([1.0], [1.0, -0.7], rng.normal(size=(500, 20)), axis=0)[100:])
+    measure("g.npy", "--n-lags", 6, "--write-input", "in.yaml")
+    content = yaml.safe_load(Path("in.yaml").read_text()) | {"realisations": 2000}
+    like = qg.XiLikelihood(qg.calibrate(content), data="out.txt")
+    axes = {"A": np.linspace(1.6, 2.4, 41), "r0": np.linspace(2.2, 3.5, 41)}
+    theories = qg.XiModel(like.field, "exponential").xi(A=axes["A"][:, None], r0=axes["r0"])
+    grid = GridPosterior(axes, like(theories))
+    for name, truth in ("A", 1 / (1 - 0.7**2)), ("r0", -1 / np.log(0.7)):
+        assert grid.mean[name] == pytest.approx(truth, abs=3 * grid.std[name])
 
 
 def test_the_mean_can_be_kept(workdir):

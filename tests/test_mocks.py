@@ -114,7 +114,11 @@ def test_coverage_from_500_mocks(workdir, bundle):
 
 def test_a_lag_that_the_others_determine_is_dropped(mocks, model, measured):
     full, short = (qg.calibrate_mocks(mocks, n_lags=n) for n in (32, 31))
-    assert full.field.independent_lags == 31
+    rounded = (
+        qg.calibrate_mocks(mocks.astype(np.float32)),
+        qg.calibrate_mocks(mocks.round(7)),
+    )
+    assert [b.field.independent_lags for b in (full, short, *rounded)] == [31] * 4
     theory = model.xi(A=1.2, k0=0.9)
     one, other = (qg.XiLikelihood(b, form="gaussian", data=measured) for b in (full, short))
     assert one(theory) == pytest.approx(other(theory[:31]))

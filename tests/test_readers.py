@@ -115,6 +115,21 @@ def test_one_reader_serves_xi_mocks_and_series(workdir, style):
         "Ξ(r),error,R [Mpc]\n0.3,1,0\n0.15,1,1.5625\n-0.01,1,3.125\n",
         "# r ξ flag\n" + TABLE.replace("\n", " ok\n"),
         "name,r,xi\na,0,0.3\nb,1.5625,0.15\nc,3.125,-0.01\n",
+        "# xi measured\n" + TABLE,
+        "xi(r) data\n" + TABLE,
+        "Sample 1 2 3\n" + TABLE,
+        "2024-05-01 run\n" + TABLE,
+        "# measured xi today\nr err xi\n" + TABLE.replace(" ", " 0.3 "),
+        "0\t\t0.3\n1.5625\t0.15\n3.125\t\t-0.01\n",
+        "\t0\t\t0.3\n\t1.5625\t\t0.15\n\t3.125\t\t-0.01\n",
+        "3,0e\N{MINUS SIGN}01\n1,5e\N{MINUS SIGN}01\n-1,0e-02\n",
+        "band,r,xi,flag\ng,0,0.3,ok\ng,1.5625,0.15,\ng,3.125,-0.01,too faint\n",
+        "r_Mpc,xi,N\n0,0.3,64\n1.5625,0.15,63\n3.125,-0.01,62\n",
+        "lag r xi\n0 0 0.3\n1 1.5625 0.15\n2 3.125 -0.01\n",
+        "xi sigma\n0.3 0.11\n0.15 0.12\n-0.01 0.14\n",
+        "when\txi\n05-01 12:00\t0.3\n05-01 13:00\t0.15\n05-01 14:00\t-0.01\n",
+        "r xi flag\n" + TABLE.replace(".", ",").replace("\n", " ok\n"),
+        "xi,0.3,0.15,-0.01\n",
         npy(XI),
         npy([XI]),
     ],
@@ -150,6 +165,15 @@ def test_choosing_a_column(workdir, column):
         ("r\txi\tsigma\n0\t0.3\t1\n1.5625\t\t1\n", "line 3: a cell is empty"),
         ("r,xi\n0,\n1.5625,\n", "line 2: a cell is empty"),
         ("xi\nabout 0.3\n0.15\n", "line 3: 1 columns where 2 should be, as on line 2"),
+        ("****\n0.15\n", r"line 1: '\*\*\*\*'"),
+        ("0.3\n#NV\n0.1\n", "line 2: '#NV'"),
+        ("0.3\n#WERT!\n0.1\n", "line 2: '#WERT!'"),
+        ("0.3\n\N{LATIN SMALL LETTER DOTLESS I}nf\n", "line 2: .* not a finite number"),
+        ("0\n0.3\n0.15\n", "line 1: '0' could be values, or the header"),
+        ("xi,s\n0.3,0\n0.15,7\n0.1,14\n", "line 3: lag 1 has separation 7"),
+        ("xi,gap\n0.15,1.5625\n0.1,3.125\n0,4.6875\n", "line 2: the zero lag is missing"),
+        ("s,xi,err\n0,0.3,1\n1.5625,0.2,1\n1.5625,0.1,1\n4.69,0,1\n", "line 4: lag 2 has"),
+        ("Measured xi values\n# r err xi\n" + TABLE.replace(" ", " 0.3 "), "data_column"),
         ("0.3\nnan\n", "line 2: 'nan'"),
         ("0.3\n1e999\n", "line 2: '1e999'"),
         ("0.3\nlost\n0.1\n", "line 2: 'lost'"),
@@ -244,7 +268,7 @@ def test_mocks_below_their_separations(workdir, index):
         workdir, saved(pd.DataFrame(GRID, columns=2.5 * np.arange(4)), index=index)
     )
     assert (mocks(name).spacing, mocks(name).xi.tolist()) == (2.5, GRID.tolist())
-    with pytest.raises(qg.InputError, match=r"line 1: these separations are 2\.5 apart"):
+    with pytest.raises(qg.InputError, match=r"separations that are 2\.5 apart"):
         mocks(name, spacing=3)
 
 
@@ -255,6 +279,8 @@ def test_which_way_series_run(workdir):
     assert np.array_equal(series(name, layout="columns"), GRID)
     with pytest.raises(qg.InputError, match="either could be the series"):
         series(name)
+    with pytest.raises(qg.InputError, match="either could be the series"):
+        series(write(workdir, npy(np.ones((500, 64)))))
 
 
 def test_positions_are_not_taken_for_a_series(workdir):
@@ -263,8 +289,47 @@ def test_positions_are_not_taken_for_a_series(workdir):
     with pytest.raises(qg.InputError, match="looks like a position"):
         series(name)
     assert np.array_equal(series(name, columns=["Flux"]), [GRID[:, 0]])
-    with pytest.raises(qg.InputError, match="line 7: the index jumps"):
+    with pytest.raises(qg.InputError, match="line 7: the first column jumps"):
         series(write(workdir, saved(frame[["flux"]].drop(5))))
+
+
+def test_a_gap_in_the_positions_is_noticed(workdir):
+    frame = pd.DataFrame({"time": 0.5 * np.arange(12), "flux": GRID[:, 0]}).drop(5)
+    with pytest.raises(qg.InputError, match="line 7: the first column jumps"):
+        series(write(workdir, saved(frame, index=False)), columns=["flux"])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_row_that_is_masked_throughout_keeps_its_place(workdir, delimiter):
+    frame = pd.DataFrame(GRID, columns=list("IQUV"))
+    frame.iloc[[3, 4]] = np.nan
+    name = write(workdir, saved(frame, index=False, sep=delimiter))
+    assert np.array_equal(series(name), frame.to_numpy().T, equal_nan=True)
+
+
+def test_headers_of_numbers_are_not_pixels(workdir):
+    frame = pd.DataFrame(GRID, columns=[2019, 2020, 2021, 2022])
+    assert np.array_equal(series(write(workdir, saved(frame))), GRID.T)
+    with pytest.raises(qg.InputError, match="'0,1' could be values, or the header"):
+        series(write(workdir, saved(pd.DataFrame(GRID[:, :2]), index=False)))
+
+
+def test_text_beside_a_series_loses_no_row(workdir):
+    frame = pd.DataFrame({"band": "g", "flux": GRID[:, 0], "flag": ""})
+    frame.loc[4, "flag"] = "saturated"
+    name = write(workdir, saved(frame, index=False))
+    assert np.array_equal(series(name, columns=["flux"]), [GRID[:, 0]])
+    frame = frame.assign(flag=["ok"] * 11 + [""]).mask(frame == GRID[6, 0])
+    with pytest.raises(qg.InputError, match=r"line 8: .* rows stand above and below"):
+        series(write(workdir, saved(frame, index=False)), columns=["flux"])
+
+
+def test_a_label_is_not_taken_for_the_zero_lag_of_mocks(workdir):
+    table = np.column_stack([1000 + 2 * np.arange(12), GRID])
+    np.savetxt("named.txt", table, header="seed a b c d")
+    assert np.array_equal(mocks("named.txt").xi, GRID)
+    with pytest.raises(qg.InputError, match=r"may be a label.*--column"):
+        mocks(write(workdir, npy(table)))
 
 
 def test_missing_cells_are_masked_pixels(workdir):

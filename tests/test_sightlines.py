@@ -12,6 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import toeplitz
+from scipy.special import gamma
 
 import qg_likelihood as qg
 from qg_likelihood import methods, threads
@@ -83,6 +85,47 @@ def test_mean_and_scatter_against_covariance_matrices(options):
     assert (np.abs(xi.mean(axis=0) - mean) < 4 * xi.std(axis=0) / np.sqrt(count)).all()
     error = np.sqrt((stats.kurtosis(xi[:, 0]) + 2) / count)
     assert xi[:, 0].var() / variance == pytest.approx(1, abs=4 * error)
+
+
+@pytest.mark.parametrize("n_pixels", [20, 1000])
+@pytest.mark.parametrize(
+    ("spectrum", "shape", "remove_mean", "tolerance"),
+    [
+        ("exponential", 300, False, 1e-4),
+        ("exponential", 1e4, True, 1e-3),
+        ("power_law", -2, True, 1e-3),
+        ("power_law", -2.5, True, 1e-3),
+    ],
+)
+def test_correlations_far_longer_than_a_sightline(
+    n_pixels, spectrum, shape, remove_mean, tolerance
+):
+    """Against the closed forms of c(r), which for a power law holds up to a constant."""
+    r, lines = np.arange(n_pixels), [{"n_pixels": n_pixels}]
+    field = SightlinesField(
+        n_lags=8, spacing=1, k_max=2000, remove_mean=remove_mean, sightlines=lines
+    )
+    if spectrum == "exponential":
+        params, cov = {"r0": shape}, toeplitz(np.exp(-r / shape))
+    else:
+        factor = -1 / (2 * gamma(-shape) * np.sin(np.pi * (-shape - 1) / 2))
+        params, cov = {"n": shape}, toeplitz(factor * r ** (-shape - 1.0))
+    keep = np.eye(n_pixels) - remove_mean / n_pixels
+    cov = keep @ cov @ keep
+    exact = np.array([np.trace(cov, lag) for lag in range(8)]) / n_pixels
+    model = qg.XiModel(field, spectrum)
+    assert_allclose(model.xi(A=1, **params), exact, atol=tolerance * exact[0])
+    xi0 = field.simulate(
+        np.tile(model.mode_powers(A=1, **params), (2000, 1)), np.random.default_rng(0)
+    )[:, 0]
+    assert xi0.mean() == pytest.approx(exact[0], abs=4 * xi0.std() / np.sqrt(2000))
+
+
+@pytest.mark.parametrize(("options", "warned"), [({}, True), ({"k_max": 2.0}, False)])
+def test_power_at_the_default_cut_gets_a_warning(caplog, options, warned):
+    spectrum = {"model": "exponential", "A": 1, "r0": 2}
+    qg.calibrate(sightlines_recipe([{"n_pixels": 30}], 4, 100, spectrum, **options))
+    assert ("cut at the Nyquist frequency" in caplog.text) is warned
 
 
 def test_the_mean_agrees_with_measuring_a_series_made_without_the_package(rng):

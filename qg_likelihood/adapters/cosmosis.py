@@ -23,7 +23,9 @@ def setup(options: Any) -> Config:
     # CosmoSIS adds the keys of [DEFAULT] to every section.
     own = given.keys() - _section(options, "_cosmosis_default_section").keys()
     check_keys(own, "option", (), (*OPTIONS, *_OWN_OPTIONS))
-    chosen = {name: given[name] for name in OPTIONS if given.get(name, "") != ""}
+    chosen = {
+        name: given[name] for name in OPTIONS if given.get(name, "") not in ("", "null")
+    }
     key = f"{given.get('like_name', 'qg')}_like"
     if "xi_section" not in given:
         core = ParametricLikelihood(given.get("spectrum", "gaussian"), **chosen)
@@ -61,10 +63,14 @@ def _section(block: Any, name: str) -> dict[str, Any]:
 
 def _check_unchanged(options: Any, key: str, like: XiLikelihood) -> None:
     """Keep the hash of bundle and data beside the chain, and compare it on resuming."""
-    if not (output := _section(options, "output").get("filename")):
+    output, runtime = (
+        _section(options, "output").get("filename"),
+        _section(options, "runtime"),
+    )
+    if not output or runtime.get("sampler") == "test":  # which leaves the chain alone
         return
     record, content = Path(f"{output}.{key}.hash"), like.content_hash.encode()
-    resuming = _section(options, "runtime").get("resume") and record.is_file()
+    resuming = runtime.get("resume") and record.is_file()
     if resuming and record.read_bytes() != content:
         raise InputError(
             f"The bundle or the data changed since {output} was started. Restore the file, "

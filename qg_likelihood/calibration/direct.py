@@ -1,6 +1,8 @@
 """Calibrate any field, by simulating its measurements and fitting to them."""
 
+import logging
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from qg_likelihood.parallel import Team
 from qg_likelihood.recipe import Recipe
 from qg_likelihood.threads import ordered_map
 from qg_likelihood.transform import first_bad_lags
+
+logger = logging.getLogger("qg_likelihood")
 
 _BLOCK = 250  # realisations that share a generator, whichever thread or rank draws them
 
@@ -30,6 +34,8 @@ def calibrate_directly(recipe: Recipe, team: Team, progress: bool) -> Bundle:
         count * field.n_lags, limits.VALUES, "realisations times n_lags", "Lower one."
     )
     powers = recipe.mode_powers()
+    if team.leads and (caveat := field.caveat(powers)):
+        logger.warning("%s", caveat)
     xi_mean = field.expected_xi(powers)
 
     def draw(block: int) -> Array:
@@ -45,4 +51,4 @@ def calibrate_directly(recipe: Recipe, team: Team, progress: bool) -> Bundle:
     xi = team.join(np.concatenate(blocks))
     if len(bad_lags := first_bad_lags(xi)):  # leaving those out would bias the rest
         raise too_steep(field.n_lags, int(bad_lags.min()))
-    return fit_bundle(recipe, xi, xi_mean, powers)
+    return fit_bundle(replace(recipe, sampling="random"), xi, xi_mean, powers)

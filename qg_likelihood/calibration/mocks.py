@@ -84,6 +84,8 @@ def _check_bounds(read: Mocks) -> None:
 
 def _free_lags(xi: Array) -> int:
     """How many lags there are before one that the earlier ones determine, to rounding."""
-    root = sample_root(xi)
-    new = np.abs(root.diagonal()) > 1e-13 * np.sqrt(np.mean(xi[:, 0] ** 2))
-    return len(new) if new.all() else max(1, int(np.argmin(new)))
+    scatter = np.abs(sample_root(xi).diagonal()) / xi[:, 0].mean()  # given the earlier lags
+    # A steep spectrum's scatter falls lag by lag. Rounding to six digits leaves a cliff.
+    cliff = (scatter[1:] < 1e-5) & (scatter[1:] < scatter[:-1] / 100)
+    determined = cliff | (scatter[1:] < 1e-13)
+    return 1 + int(np.argmax(determined)) if determined.any() else len(scatter)

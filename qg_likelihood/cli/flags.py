@@ -63,9 +63,10 @@ def _number(text: str) -> float:
 
 def whole(minimum: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
-        if not text.isdecimal() or int(text) < minimum:
+        value = int(text) if text.isdecimal() else _number(text)  # as in 4e5
+        if not value >= minimum or value % 1:
             raise ArgumentTypeError(f"{text!r} is not a whole number from {minimum} up")
-        return int(text)
+        return int(value)
 
     return parse
 

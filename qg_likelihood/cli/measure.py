@@ -1,6 +1,5 @@
 """The command ``measure``."""
 
-import math
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
@@ -16,16 +15,16 @@ from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import Field, PeriodicField, SightlinesField
 from qg_likelihood.files import find, write_all
 from qg_likelihood.measurement import format_measurement
-from qg_likelihood.model import XiModel
+from qg_likelihood.model import rough_exponential
 from qg_likelihood.options import format_yaml
 from qg_likelihood.readers.picca import Forest, is_fits, read_forests
 from qg_likelihood.readers.series import read_pixels
 from qg_likelihood.recipe import Recipe
-from qg_likelihood.series import Series, xi_of_boxes, xi_of_series
+from qg_likelihood.series import Series, rebinned_boxes, xi_of_boxes, xi_of_series
 
 _FOR_PICCA = ("z_min", "z_max", "min_snr")
 _FOR_TABLES = ("spacing", "periodic", "dims", "series", "column")
-_NOT_PERIODIC = ("rebin", "keep_mean", "noise", "resolution")
+_NOT_PERIODIC = ("rebin", "keep_mean", "noise", "resolution", "k_max")
 
 
 def measure(args: Namespace) -> None:
@@ -39,11 +38,19 @@ def measure(args: Namespace) -> None:
         raise InputError("the output would replace the field; choose another name.")
     if not args.write_input:
         _refuse(
-            args, ("spectrum", "params", "noise", "resolution"), "without --write-input"
+            args,
+            ("spectrum", "params", "noise", "resolution", "k_max"),
+            "without --write-input",
         )
     with showing_notes():
         picca = all(map(is_fits, paths))
-        method = _forests if picca else _boxes if args.periodic or args.dims else _series
+        method = (
+            _forests
+            if picca
+            else _boxes
+            if args.periodic or (args.dims or 1) > 1
+            else _series
+        )
         spacing, xi, notes, field = method(paths, args)
 
     header = [f"Measured by qg-likelihood from {', '.join(p.name for p in paths)}", *notes]
@@ -145,8 +152,11 @@ def _sightlines(
             remove_mean=remove_mean,
             pixel_window=pixel_window,
             rebin=factor,
+            k_max=args.k_max,
             sightlines=[replace(line, count=count) for line, count in alike.items()],
         )
+        if args.spectrum in (None, "exponential") and not pixel_window:
+            field = field.with_aliases()  # or its ξ would not be A exp(-r / r0)
     return spacing * factor, xi, notes, field
 
 
@@ -162,11 +172,7 @@ def _boxes(paths: Sequence[Path], args: Namespace) -> Result:
         raise InputError(
             "periodic fields must all have the same shape; measure them apart."
         )
-    values = np.concatenate(stacks)
-    if any(size % factor for size in values.shape[1:]):
-        raise InputError(f"--rebin {factor} does not divide the shape {values.shape[1:]}.")
-    groups = [part for size in values.shape[1:] for part in (size // factor, factor)]
-    values = values.reshape(-1, *groups).mean(axis=tuple(range(2, 2 * dims + 1, 2)))
+    values = rebinned_boxes(np.concatenate(stacks), factor)
     n_grid, spacing = values.shape[-1], (args.spacing or 1.0) * factor
     how = {"remove_mean": not args.keep_mean}
     with naming(", ".join(args.files[:3])):
@@ -202,7 +208,7 @@ def _calibration_input(field: Field, xi: Array, args: Namespace, picca: bool) ->
     spectrum: dict[str, Any] = {"model": args.spectrum}
     if args.spectrum is None:
         lya = {"model": "lya_pd13", "A_F": 0.064, "n_F": -2.55}
-        spectrum = lya if picca else _rough_exponential(field, xi)
+        spectrum = lya if picca else rough_exponential(field, xi)
     block = {"spectrum": spectrum | dict(args.params), "n_lags": field.n_lags}
     recipe = Recipe.from_options(block | {"field": field.to_options()})
     with naming("--spectrum and --params"):
@@ -212,12 +218,3 @@ def _calibration_input(field: Field, xi: Array, args: Namespace, picca: bool) ->
         f"The field of {args.output.name}. Put `spectrum` near the fit that you expect."
     )
     return format_yaml(block, comment)
-
-
-def _rough_exponential(field: Field, xi: Array) -> dict[str, Any]:
-    """A fiducial that has about the right ξ0 and r_1, for a user who names none."""
-    r1 = np.clip(xi[min(1, len(xi) - 1)] / xi[0], 0.1, 0.99)
-    r0 = float(f"{-field.step / math.log(r1):.3g}")
-    off, on = XiModel(field, "exponential").xi(A=[0.0, 1.0], r0=r0)[:, 0]
-    amplitude = max(xi[0] - off, 0.1 * xi[0]) / (on - off)
-    return {"model": "exponential", "A": float(f"{amplitude:.3g}"), "r0": r0}

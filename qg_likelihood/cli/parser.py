@@ -183,3 +183,9 @@ def _measure_flags(sub: ArgumentParser) -> None:
     add("--params", **flags.ASSIGNMENTS, help="the fiducial")
     add("--noise", type=flags.number(0), metavar="SIGMA", help="in a pixel, before --rebin")
     add("--resolution", type=flags.number(0), metavar="SIGMA", help="of a Gaussian")
+    add(
+        "--k-max",
+        type=flags.number(0, strict=True),
+        metavar="K",
+        help="highest k with power",
+    )

@@ -65,7 +65,7 @@ def measure_coverage(
         results[label] = Posteriors(drawn.truths, at_truth + drawn.log_prior)
 
     sobol = qmc.Sobol(len(run.names), rng=point_rng)
-    size = 2 ** int(math.log2(min(1024, max_points)))
+    size = 2 ** int(math.log2(min(1024, max_points, 2**26 // drawn.theories.shape[1])))
     pending = {label: np.arange(trials) for label in contenders}
     total = trials * len(contenders)
     with tqdm(

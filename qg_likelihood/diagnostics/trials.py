@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from qg_likelihood import limits
 from qg_likelihood.arrays import Array
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
@@ -36,6 +37,10 @@ class Trials:
                 f"theory a method simulate_xi(self, field, rng) that returns one simulated "
                 f"xi at its current parameters."
             )
+        size = count * run.bundle.mode_powers.size  # several arrays of this size are kept
+        limits.check(
+            size, limits.VALUES // 2, "trials times wavenumbers", "Lower --trials."
+        )
         truths, log_prior, theories = _draw_truths(run, count, rng)
         physical, modes, drawn = np.ones(count, dtype=bool), run.field.modes, None
         if run.has_powers:

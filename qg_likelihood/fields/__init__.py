@@ -16,5 +16,7 @@ FIELDS: dict[str, type[Field]] = {
 def field_from_options(block: Any, n_lags: Any) -> Field:
     """Build a field from the ``field`` block of a calibration input."""
     given = options.mapping(block, "field", "{kind: periodic, n_grid: 64, length: 100.0}")
-    kind = FIELDS[options.choice(given.pop("kind", "periodic"), FIELDS, "field kind")]
+    kind = FIELDS[
+        options.choice(options.pop(given, "kind", "periodic"), FIELDS, "field kind")
+    ]
     return options.build(kind, given, "field option", n_lags=n_lags)

@@ -79,6 +79,10 @@ class Field(ABC):
         """The pairs of pixels at each lag, if ξ is not simply the mean over them."""
         return None
 
+    def caveat(self, mode_powers: Array) -> str | None:
+        """A warning for a user who calibrates with this spectrum, if one is due."""
+        return None
+
     def invertible(self) -> Self | None:
         """The same field with so many lags that ξ determines the powers, if it can."""
         return None

@@ -38,17 +38,18 @@ class Sightline:
     def __post_init__(self) -> None:
         n_pixels = options.whole(self.n_pixels, "n_pixels", 1)
         limits.check(n_pixels, limits.PIXELS, "n_pixels", "Rebin or split the sightline.")
+        good = _good_pixels(self.masked, n_pixels)
+        if not good.any():
+            raise InputError("every pixel is masked; remove the sightline.")
         options.settle(
             self,
             n_pixels=n_pixels,
-            masked=mask_ranges(_good_pixels(self.masked, n_pixels)),
+            masked=mask_ranges(good),
             noise=_noise(self.noise, n_pixels),
             resolution=options.not_negative(self.resolution, "resolution"),
             z=None if self.z is None else options.not_negative(self.z, "z"),
             count=options.whole(self.count, "count", 1),
         )
-        if not self.good.any():
-            raise InputError("every pixel is masked; remove the sightline.")
 
     @cached_property
     def good(self) -> Array:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 from qg_likelihood.errors import InputError
 
+# The last two are spreadsheets' errors, such as #N/A and #DIV/0!, in any language.
 _MISSING = re.compile(
-    r"|[+-]?nan|na|n/a|<na>|null|none|#(n/a|div/0!|name\?|null!|num!|ref!|value!)", re.I
+    r"|[+-]?nan|na|n/a|<na>|null|none|#n/?[adv]|(?-i:#¡?[A-Z/0]+[!?])", re.I
 )
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I)
-_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-"})
-_WITH_DECIMAL_COMMA = re.compile(r"[+\N{MINUS SIGN}-]?\d*(,\d+)?([de][+-]?\d+)?|nan?", re.I)
-_WITH_THOUSANDS = re.compile(r"[+\N{MINUS SIGN}-]?[1-9]\d{0,2},\d{3}")
-# No program writes a whole number as -0 or as 05.
-_ONLY_A_DECIMAL_COMMA = re.compile(r"[\N{MINUS SIGN}-]0,|,0\d")
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([dDeE][+-]?\d+)?|(?ai:inf(inity)?))")
+_EXPONENTS = str.maketrans("dD", "ee")
+_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([dDeE][+-]?\d+)?")
+_WITH_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_ONLY_A_DECIMAL_COMMA = re.compile(r"-0,|,0\d")  # no whole number is written -0 or 05
 
 
 class Dialect(NamedTuple):
@@ -40,17 +40,31 @@ class Dialect(NamedTuple):
 
     def number(self, cell: str) -> float | None:
         """The value of a cell: NaN if it marks a missing value, and None if it is text."""
-        plain = cell.translate(_SPELLINGS)
-        if self.decimal_comma:
-            plain = plain.replace(",", ".")
-        if _NUMBER.fullmatch(plain):
-            return float(plain)
+        plain = cell.replace(",", ".") if self.decimal_comma else cell
+        if is_number(plain):
+            return float(plain.translate(_EXPONENTS))
         return float("nan") if is_missing(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with a decimal point, if any. Fortran's 1D-3 is one."""
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or is what some program writes for a missing value."""
     return bool(_MISSING.fullmatch(cell))
+
+
+def clean_name(name: str) -> str:
+    """A column's name without its unit, its argument, TeX or capitals, and with ξ as xi."""
+    bare = re.sub(r"[$\\#]", "", without_brackets(name)).strip("\"' \t").casefold()
+    return bare.replace("ξ", "xi").replace("\N{MATHEMATICAL ITALIC SMALL XI}", "xi")
+
+
+def without_brackets(header: str) -> str:
+    """Remove units and arguments, as in ``r [Mpc]`` and ``xi(r)``."""
+    return re.sub(r"[\[(][^\[(]*[\])]", "", header)
 
 
 def find_dialect(rows: Sequence[str], header: str, *, whole_numbers: bool) -> Dialect:
@@ -66,10 +80,10 @@ def find_dialect(rows: Sequence[str], header: str, *, whole_numbers: bool) -> Di
         rows, header, whole_numbers
     ):
         delimiter = ","
-    elif all("\t" in row for row in rows) and not any(map(_has_two_in_a_cell, rows)):
-        delimiter = "\t"  # unlike spaces, tabs can mark an empty cell
+    elif _tabs_delimit(rows):
+        delimiter = "\t"
     cells = [cell for row in rows for cell in Dialect(delimiter).split(row)]
-    with_comma = [cell for cell in cells if re.fullmatch(r"\W?[\d,]*,\d[\w+-]*", cell)]
+    with_comma = [cell for cell in cells if _WITH_DECIMAL_COMMA.fullmatch(cell)]
     if with_comma and all(map(_WITH_THOUSANDS.fullmatch, with_comma)) and delimiter != ";":
         raise InputError(
             f"the comma in {with_comma[0]!r} could mark decimals or thousands. Write a "
@@ -78,19 +92,22 @@ def find_dialect(rows: Sequence[str], header: str, *, whole_numbers: bool) -> Di
     return Dialect(delimiter, bool(with_comma))
 
 
-def _has_two_in_a_cell(row: str) -> bool:
-    """Whether spaces, as well as tabs, stand between numbers."""
-    return bool(re.search(r"\d +\W?\d|\d\s*\t\t+\s*\W?\d.*\t\t", row))
+def _tabs_delimit(rows: Sequence[str]) -> bool:
+    """Unlike spaces, tabs can mark an empty cell. But some files only align with them."""
+    table = [Dialect("\t").split(row) for row in rows]
+    if len({len(cells) for cells in table}) > 1 or len(table[0]) < 2:
+        return False
+    filled = [any(column) for column in zip(*table, strict=True)]
+    words = (cell.replace(",", ".").split() for cells in table for cell in cells)
+    shared = any(sum(map(is_number, cell)) > 1 for cell in words)
+    return not shared and filled == sorted(filled, reverse=True)
 
 
 def _commas_are_decimal(rows: Sequence[str], header: str, whole_numbers: bool) -> bool:
     words = [row.split() for row in rows]
-    if not all(_WITH_DECIMAL_COMMA.fullmatch(word) for row in words for word in row):
-        # Rows with a column of text: numbers set apart by tabs still tell.
-        return all(re.search(r"\d\t|\t\W?\d", row) and ",\t" not in row for row in rows)
+    if not all(_WITH_DECIMAL_COMMA.fullmatch(w) for row in words for w in row if "," in w):
+        return False
     if max(map(len, words)) > 1 or any(map(_ONLY_A_DECIMAL_COMMA.search, rows)):
-        return True
-    if not all("," in row for row in rows):
         return True
     if header:
         return "," not in header
@@ -98,8 +115,9 @@ def _commas_are_decimal(rows: Sequence[str], header: str, whole_numbers: bool) -
     if whole_numbers or (
         len(rows) > 1 and len(set(first)) == len(rows) and first[0] == "0"
     ):
+        example = next(row for row in rows if "," in row).strip()
         raise InputError(
-            f"{rows[0].strip()!r} could be one number with a decimal comma, or two. "
-            f"Write a point for decimals, or add a header that names each column."
+            f"{example!r} could be one number with a decimal comma, or two. Write a point "
+            f"for decimals, or add a header that names each column."
         )
     return True

@@ -13,7 +13,8 @@ from qg_likelihood import limits, options
 from qg_likelihood.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike
-from qg_likelihood.readers.table import Table, are_separations, read_table
+from qg_likelihood.readers.cells import Dialect
+from qg_likelihood.readers.table import Table, are_separations, are_whole, read_table
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -48,16 +49,25 @@ def read_mocks(
     limits.check(count, limits.LAGS, f"the lags in {table.source}", remedy)
     xi = table.numbers(columns[:count])
     spacing = None if spacing is None else options.positive(spacing, "spacing")
-    if not are_separations(xi[0]):
-        return Mocks(xi, spacing or 1.0, table.source, table.place)
-    step = float(xi[0, -1] / (count - 1))
-    if spacing and step != 1 and abs(step / spacing - 1) > 0.01:
-        raise InputError(
-            f"{table.place(0)}: these separations are {step:g} apart, and --spacing is "
-            f"{spacing:g}. Leave --spacing out."
-        )
-    logger.info("%s holds the separations.", table.place(0))
-    return Mocks(xi[1:], spacing or step, table.source, lambda row: table.place(row + 1))
+    skip = int(are_separations(xi[0]))
+    separations = xi[0] if skip else _header_numbers(table, columns[:count])
+    if are_separations(separations) and (step := separations[-1] / (count - 1)) != 1:
+        if spacing and abs(step / spacing - 1) > 0.01:
+            raise InputError(
+                f"{table.source} begins with separations that are {step:g} apart, and "
+                f"--spacing is {spacing:g}. Leave --spacing out."
+            )
+        spacing = spacing or float(step)
+    if skip:
+        logger.info("%s holds the separations.", table.place(0))
+    return Mocks(
+        xi[skip:], spacing or 1.0, table.source, lambda row: table.place(row + skip)
+    )
+
+
+def _header_numbers(table: Table, columns: list[int]) -> Array:
+    names = [table.names[i].replace(",", ".") for i in columns] if table.names else []
+    return np.array([Dialect(None).number(name) or 0.0 for name in names])
 
 
 def _lag_columns(table: Table, first: Any) -> list[int]:
@@ -74,9 +84,13 @@ def _lag_columns(table: Table, first: Any) -> list[int]:
                 f"missing. If it counts from 1, give the zero lag's column with --column."
             )
         return [i for _, i in named]
-    index = table.values[:, 0]
-    below_separations = np.isnan(index[0]) and are_separations(table.values[0, 1:])
-    if table.has_index() or below_separations or (len(index) > 2 and table.counts_rows(0)):
-        logger.info("%s: the first column numbers the realisations.", table.source)
+    if table.has_index() or (len(table.values) > 2 and table.counts_rows(0)):
+        logger.info("%s: the first column labels the realisations.", table.source)
         return list(range(1, width))
+    labels = table.values[:, 0]
+    if are_whole(labels) and np.ptp(labels) and not are_whole(table.values[:, 1:2]):
+        raise InputError(
+            f"{table.source}: the first column holds whole numbers, so it may be a label. "
+            f"Give the zero lag's column with --column, counting from 0."
+        )
     return list(range(width))

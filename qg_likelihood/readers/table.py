@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 from qg_likelihood import limits
 from qg_likelihood.archive import NPY_MARK, parse_npy
 from qg_likelihood.arrays import Array, as_floats, is_increasing
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike, decode, find, read_bytes
-from qg_likelihood.readers.cells import Dialect, find_dialect, is_missing
+from qg_likelihood.readers.cells import clean_name
+from qg_likelihood.readers.layout import Layout, find_layout
 
 logger = logging.getLogger("qg_likelihood")
 
-_INDEX_NAMES = {"", "index", "unnamed: 0", "row", "id", "i", "n", "no", "realisation"}
-_SAMPLE = 2000  # rows that decide the dialect
+_INDEX_NAME = re.compile(r"|index|unnamed: 0|row|id|i|no?|seed|mock|reali[sz]ation")
 
 
 @dataclass(frozen=True)
@@ -97,27 +97,36 @@ class Table:
     def counts_rows(self, column: int) -> bool:
         """Whether a column runs 0, 1, 2, .. or 1, 2, 3, .. down the rows."""
         values = self.values[:, column]
-        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+        return values[0] in (0, 1) and np.array_equal(
+            values - values[0], range(len(values))
+        )
 
     def has_index(self) -> bool:
-        """Whether the header marks the first column as the labels of the rows."""
-        return len(self.names) > 1 and self.names[0] in _INDEX_NAMES
+        """Whether the first column labels the rows.
+
+        It does if it is all text, or whole numbers under a name such as ``index`` or none.
+        """
+        if self.values.shape[1] < 2:
+            return False
+        first = self.values[:, 0]
+        if 0 in self.texts:
+            return bool(np.isnan(first).all())
+        named = bool(self.names and _INDEX_NAME.fullmatch(self.names[0]))
+        return named and are_whole(first) and len(np.unique(first)) == len(first)
 
 
-def read_table(
-    source: PathLike | ArrayLike, name: str, *, whole_numbers: bool = False
-) -> Table:
+def read_table(source: PathLike | ArrayLike, name: str, *, pixels: bool = False) -> Table:
     """Read a text or ``.npy`` file, gzipped or not, or take an array.
 
-    `name` is what to call it in messages. `whole_numbers` says whether a table of those
-    is plausible, which makes ``3,25`` ambiguous.
+    `name` is what to call it in messages. A table of `pixels` may hold whole numbers,
+    which makes ``3,25`` ambiguous, and rows that are masked throughout.
     """
     if not isinstance(source, str | os.PathLike):
         return _from_array(source, name)
     path = find(source, f"{name} file")
     content = read_bytes(path)
     if not content.startswith(NPY_MARK) and path.suffix.lower() != ".npy":
-        return _from_text(decode(content, path), path, whole_numbers)
+        return _from_text(find_layout(decode(content, path), path, pixels=pixels), path)
     try:
         values = parse_npy(content)
     except InputError as error:
@@ -127,17 +136,16 @@ def read_table(
     return _from_array(values, str(path))
 
 
+def are_whole(values: Array) -> bool:
+    """Whether all these numbers are integers."""
+    return bool((np.isfinite(values) & (values == np.rint(values))).all())
+
+
 def are_separations(row: Array) -> bool:
     """Whether a row starts at zero, which no ξ does, and rises evenly."""
     if not (np.isfinite(row).all() and is_increasing(row) and row[0] == 0):
         return False
     return bool(np.ptp(np.diff(row)) < row[1] / 2)
-
-
-def clean_name(name: str) -> str:
-    """A column's name without its unit, its argument, TeX or capitals, and with ξ as xi."""
-    bare = re.sub(r"\s*[\[(][^\[(]*[\])]|[$\\#]", "", name).strip().casefold()
-    return bare.replace("ξ", "xi").replace("\N{MATHEMATICAL ITALIC SMALL XI}", "xi")
 
 
 def _from_array(values: ArrayLike, source: str) -> Table:
@@ -153,96 +161,10 @@ def _from_array(values: ArrayLike, source: str) -> Table:
     return Table(source, floats[:, None] if floats.ndim == 1 else floats)
 
 
-def _from_text(text: str, path: Path, whole_numbers: bool) -> Table:
-    lines, comments = _lines(text)
-    start = _first_row(lines)
-    if start is None:
-        raise InputError(f"{path} holds no numbers. Check that it is the right file.")
-    above = [(number, line) for number, line in lines[:start] if not _is_rule(line)]
-    for number, line in above[-1:]:
-        logger.info(
-            "%s: skipping %d line(s) down to line %d, %r.", path, start, number, line
-        )
-    lines = lines[start:]
-    # The header may be a comment, as numpy.savetxt and TreeCorr write it.
-    headers = [line for _, line in above[-1:]]
-    headers += [line for number, line in comments if number < lines[0][0]][-1:]
-    with naming(f"{path}, line {lines[0][0]}"):
-        sample = [line for _, line in lines[:: 1 + len(lines) // _SAMPLE]]
-        header = above[-1][1] if above else ""
-        dialect = find_dialect(sample, header, whole_numbers=whole_numbers)
-    if len(lines) > 1 and _numbers_the_columns(dialect.split(lines[0][1])):
-        logger.info("%s: line %d numbers the columns.", path, lines[0][0])
-        headers, lines = [lines[0][1]], lines[1:]
-    table = _parse(lines, dialect, headers, path)
-    if table.values.shape[1] == 1:
-        _check_single_column(table, lines[0][1], {number for number, _ in comments})
-    return table
-
-
-def _lines(text: str) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
-    """The lines that hold something, and the comments, each with its number."""
-    lines, comments = [], []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
-        line = line.lstrip("\ufeff")
-        bare = line.strip()
-        first_cell = re.match(r"[^\s,;]*", bare)
-        if bare.startswith(("#", "%", "!", "//", '"#')) and not (
-            first_cell and is_missing(first_cell[0])
-        ):
-            comments.append((number, bare.lstrip('#%!/ "')))
-        elif bare.strip(",;\t "):
-            lines.append((number, _without_comment(line) if "#" in line else line))
-    return lines, comments
-
-
-def _without_comment(line: str) -> str:
-    """Cut a line at a #, unless that begins a spreadsheet's error such as ``#N/A``."""
-    for mark in re.finditer(r"#[^\s,;]*", line):
-        if not is_missing(mark[0]):
-            return line[: mark.start()].rstrip()
-    return line
-
-
-def _first_row(lines: Sequence[tuple[int, str]]) -> int | None:
-    """The index of the first line below the title and the header, if there is one.
-
-    A damaged first row must not pass for a header, so a line that looks like a row is
-    skipped only if words or a rule follow it before any row of sound numbers.
-    """
-    start = None
-    for index, (_, line) in enumerate(lines):
-        words = re.split(r"[\s,;]+", line.strip().replace('"', ""))
-        values = [Dialect(None).number(word) for word in words]
-        if None not in values and not all(map(is_missing, words)):
-            return index if start is None else start
-        first = next(filter(None, words), "")
-        begins_as_number = re.match(r"\W*\d|\w?\.\d", first) or is_missing(first)
-        labelled = len(words) > 1 and None not in values[1:] and any(words[1:])
-        if _is_rule(line) or not (begins_as_number or labelled):
-            start = None
-        elif start is None:
-            start = index
-        elif index - start > 100:  # these are rows with a column of text
-            break
-    return start
-
-
-def _is_rule(line: str) -> bool:
-    return bool(re.fullmatch(r"\s*[-=_]{3}[-=_\s]*", line))
-
-
-def _numbers_the_columns(cells: list[str]) -> bool:
-    """Whether this is the header that pandas gives to columns without names."""
-    numbers = cells[1:] if cells[0] == "" else cells if len(cells) > 2 else []
-    return bool(numbers) and numbers == [str(i) for i in range(len(numbers))]
-
-
-def _parse(
-    lines: Sequence[tuple[int, str]], dialect: Dialect, headers: Sequence[str], path: Path
-) -> Table:
+def _from_text(layout: Layout, path: Path) -> Table:
+    lines, dialect = layout.rows, layout.dialect
     first_cells = dialect.split(lines[0][1])
-    width = len(first_cells)
+    width = max(1, len(first_cells))
     limits.check(width * len(lines), limits.VALUES, f"the numbers in {path}", "Split it.")
     values = array.array("d")
     texts: dict[int, tuple[int, str]] = {}
@@ -271,41 +193,24 @@ def _parse(
             values.append(math.nan if value is None else value)
             if cell and column >= filled:
                 filled = column + 1
-    names = _names(headers, dialect, filled, width)
-    return Table(
-        str(path),
-        np.array(values).reshape(-1, width)[:, : max(filled, len(names), 1)],
-        names,
-        [number for number, _ in lines],
-        texts,
-        gaps,
-    )
+    names = layout.names(max(filled, 1), width)
+    table = np.array(values).reshape(-1, width)[:, : max(filled, len(names), 1)]
+    if table.shape[1] == 1:
+        _check_single_column(layout, path)
+    return Table(str(path), table, names, [line.number for line in lines], texts, gaps)
 
 
-def _names(headers: Sequence[str], dialect: Dialect, count: int, width: int) -> list[str]:
-    """The first of the headers that has a name for each column."""
-    for header in headers:
-        bare = re.sub(r"\s*[\[(][^\[(]*[\])]", "", header)
-        for cells in dialect.split(header), bare.split("\t"), bare.split():
-            names = [clean_name(cell.strip("\"' ")) for cell in cells]
-            while len(names) > count and not names[-1]:
-                names.pop()
-            if count <= len(names) <= width:
-                return names
-    return []
-
-
-def _check_single_column(table: Table, first: str, comments: set[int]) -> None:
+def _check_single_column(layout: Layout, path: Path) -> None:
     """In one column, a blank line or a count at the top could shift every value."""
-    rows = len(table.values)
-    if rows > 3 and first.strip(" \t,;") == str(rows - 1):
+    (number, first), count = layout.rows[0], len(layout.rows) - 1
+    if count > 2 and first.strip(" \t,;") == str(count):
         raise InputError(
-            f"{table.place(0)}: {rows - 1} looks like a count of its rows. Remove it; or, "
-            f"if it is a value, write it as {rows - 1}.0."
+            f"{path}, line {number}: {count} looks like a count of its rows. Remove it; "
+            f"or, if it is a value, write it as {count}.0."
         )
-    if blank := set(range(table.lines[0], table.lines[-1])) - set(table.lines) - comments:
+    for number in layout.gaps[:1]:
         logger.warning(
-            "%s, line %d is blank. Check that no value is missing there.",
-            table.source,
-            min(blank),
+            "%s, line %d is blank or only ###. Check that no value is missing.",
+            path,
+            number,
         )

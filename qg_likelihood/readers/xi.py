@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qg_likelihood import options
-from qg_likelihood.arrays import is_increasing
+from qg_likelihood.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike
 from qg_likelihood.measurement import LAYOUT, Measurement
 from qg_likelihood.readers.table import Table, are_separations, read_table
 
-_SEPARATION = re.compile(r"sep(aration)?|dist(ance)?|r(_?nom)?|d?[xv]|theta|tau")
+_SEPARATION = re.compile(r"(sep|dist|radius|theta|tau|meanr).*|[rs](_.*)?|d?[xv]")
 _LAG = re.compile(r"lags?|[mn]")
 
 
@@ -78,10 +78,10 @@ def _with_lags_down_the_rows(table: Table) -> Table:
 def _xi_column(table: Table, wanted: Any) -> int:
     if wanted is not None:
         return table.find(wanted, "data_column")
-    if table.names.count("xi") == 1:
+    # ξ0 is never zero. A comment such as "xi measured" may only look like a header.
+    if table.names.count("xi") == 1 and table.values[0, table.names.index("xi")] != 0:
         return table.names.index("xi")
     width = table.values.shape[1]
-    # ξ0 is never zero, so a zero in the second column is a separation behind an index.
     indexed = width == 3 and table.counts_rows(0) and table.values[0, 1] == 0
     if width <= 2 or indexed:
         return width - 1
@@ -92,21 +92,28 @@ def _xi_column(table: Table, wanted: Any) -> int:
 
 
 def _separation_column(table: Table, xi_column: int) -> int | None:
-    """The one that the header names, or else the first that is before ξ and no index."""
-    values = table.values
-    others = [i for i in range(values.shape[1]) if i != xi_column]
-    for pattern in _SEPARATION, _LAG:
-        if named := [i for i in others if _is_named(table, i, pattern)]:
-            return named[0]
-    before = [i for i in others if i < xi_column]
-    if table.has_index():  # pandas may hold the separations themselves in its index
-        labels = 0 in table.texts or len(before) > 1 or np.ptp(values[:2, 0]) == 1
-    else:
-        labels = len(before) > 1 and table.counts_rows(0) and values[0, 1] == 0
-    before = before[int(labels) :]
-    if before and (len(others) == 1 or is_increasing(values[:, before[0]])):
-        return before[0]
-    return None
+    """The column to check the separations by. It need only mostly rise, faults and all."""
+    values, indexed = table.values, table.has_index()
+    if values.shape[1] == 2 and xi_column == 1:
+        # pandas may hold the separations themselves in its index.
+        labels = indexed and (0 in table.texts or np.ptp(values[:2, 0]) == 1)
+        return None if labels else 0
+    rising = [
+        i
+        for i in range(int(indexed), values.shape[1])
+        if i != xi_column
+        and np.sum(values[1:, i] > values[:-1, i]) > (len(values) - 1) / 2
+        # After ξ, one that rises may be an error bar.
+        and (i < xi_column or _is_named(table, i, _SEPARATION) or _is_even(values[:, i]))
+    ]
+    return min(rising, key=table.counts_rows, default=None)
+
+
+def _is_even(column: Array) -> bool:
+    """Whether a column could be separations, with or without the zero lag."""
+    return len(column) > 2 and (
+        are_separations(column) or are_separations(np.append(0, column))
+    )
 
 
 def _pair_column(table: Table) -> int | None:

@@ -1,0 +1,210 @@
+"""Which lines of a text are a table's rows, and which its header, title and comments."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from qg_likelihood.errors import InputError, naming
+from qg_likelihood.readers.cells import (
+    Dialect,
+    clean_name,
+    find_dialect,
+    is_missing,
+    is_number,
+    without_brackets,
+)
+
+logger = logging.getLogger("qg_likelihood")
+
+_SAMPLE = 2000  # rows that decide the dialect
+_COMMENT_MARKS = ("#", "%", "!", "//", '"#')
+
+
+class Line(NamedTuple):
+    """A line of the file, and its number from 1."""
+
+    number: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows, how they are written, and the lines that may be their header.
+
+    `gaps` are the lines among the rows that were skipped, but may be lost values.
+    """
+
+    rows: Sequence[Line]
+    dialect: Dialect
+    header: str
+    other_headers: Sequence[str]
+    gaps: Sequence[int]
+
+    def names(self, fewest: int, most: int) -> list[str]:
+        """The columns' names, if there is a header with so many.
+
+        A comment may be the header, as `numpy.savetxt` writes it, or only prose. So if
+        there are several, they must agree on which column is ξ.
+        """
+        own, *others = (
+            self._names(h, fewest, most) for h in (self.header, *self.other_headers)
+        )
+        others = [names for names in others if names]
+        if own or len({names.index("xi") for names in others if "xi" in names}) > 1:
+            return own
+        return max(others, key=lambda names: "xi" in names, default=[])
+
+    def _names(self, header: str, fewest: int, most: int) -> list[str]:
+        bare = without_brackets(header)
+        for cells in self.dialect.split(header), bare.split("\t"), bare.split():
+            names = [clean_name(cell) for cell in cells]
+            while len(names) > fewest and not names[-1]:
+                names.pop()
+            if fewest <= len(names) <= most and any(names):
+                return names
+        return []
+
+
+def find_layout(text: str, path: Path, *, pixels: bool) -> Layout:
+    """Sort the lines. In a table of `pixels`, a row may be empty or hold whole numbers."""
+    lines, comments, empty = _sort_lines(text.replace("\N{MINUS SIGN}", "-"))
+    start = _first_sound_row(lines)
+    if start is None:
+        raise InputError(f"{path} holds no numbers. Check that it is the right file.")
+    with naming(f"{path}, line {lines[start].number}"):
+        sample = [line.text for line in lines[start :: 1 + len(lines) // _SAMPLE]]
+        above = lines[start - 1].text if start else ""
+        dialect = find_dialect(sample, above, whole_numbers=pixels)
+    if dialect.decimal_comma:
+        logger.info("%s: reading commas as decimal marks.", path)
+    width = len(dialect.split(lines[start].text))
+    while start and _is_damaged_row(lines[start - 1].text, dialect, width):
+        start -= 1  # it must not pass for a title; reading it then says what is wrong
+    start += _labels_the_columns(lines[start : start + 2], dialect, path, pixels)
+    titles, rows = (
+        [line for line in lines[:start] if not _is_rule(line.text)],
+        lines[start:],
+    )
+    if sum(_is_row_of(width, line.text, dialect) for line in titles[-200:]) > 2:
+        raise InputError(
+            f"{path}, line {titles[-1].number}: {titles[-1].text!r} has no number, but rows "
+            f"stand above and below it. Correct it, or start what is no row with #."
+        )
+    for title in titles[-1:]:
+        logger.info("%s: the rows begin below line %d, %r.", path, *title)
+
+    first, last = rows[0].number, rows[-1].number
+    among = [line for line in empty if first < line.number < last]
+    if pixels and width > 1:  # this is how pandas writes a row of NaN
+        for line in (
+            masked := [row for row in among if len(dialect.split(row.text)) == width]
+        )[:1]:
+            logger.warning(
+                "%s: reading %d empty row(s) as masked, from line %d.",
+                path,
+                len(masked),
+                line.number,
+            )
+        rows = sorted([*rows, *masked])
+    nearest = sorted(
+        [*titles[-1:], *(c for c in comments if c.number < first)], reverse=True
+    )
+    header = nearest[0].text if titles and nearest[0] is titles[-1] else ""
+    others = [line.text for line in nearest[:8]]
+    return Layout(rows, dialect, header, others, [line.number for line in among])
+
+
+def _sort_lines(text: str) -> tuple[list[Line], list[Line], list[Line]]:
+    """The lines that hold something, the comments, and those that are as good as blank."""
+    lines, comments, empty = [], [], []
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
+        line = line.lstrip("\ufeff")
+        bare = line.strip()
+        if not bare.strip(",;\t ") or re.fullmatch(
+            "#{3,}", bare
+        ):  # a cell too wide to show
+            empty.append(Line(number, line))
+        elif bare.startswith(_COMMENT_MARKS) and not is_missing(_words(bare)[0]):
+            comments.append(Line(number, bare.lstrip('#%!/ "')))
+        else:
+            lines.append(Line(number, _without_comment(line) if "#" in line else line))
+    return lines, comments, empty
+
+
+def _without_comment(line: str) -> str:
+    """Cut a line at a #, unless that begins a spreadsheet's error such as ``#N/A``."""
+    for mark in re.finditer(r"#[^\s,;]*", line):
+        if not is_missing(mark[0]):
+            return line[: mark.start()].rstrip()
+    return line
+
+
+def _words(line: str) -> list[str]:
+    """The pieces between all that could be a delimiter, for before the dialect is known."""
+    return [word.strip("\"'") for word in re.findall(r"[^\s,;]+", line)] or [""]
+
+
+def _count(line: str) -> tuple[int, int]:
+    """How many of a line's words are numbers, and how many are text."""
+    words = [word for word in _words(line) if not is_missing(word)]
+    numbers = sum(map(is_number, words))
+    return numbers, len(words) - numbers
+
+
+def _first_sound_row(lines: Sequence[Line]) -> int | None:
+    """The first line with numbers, and with no more text than the last rows have."""
+    tail = lines[max(len(lines) // 2, len(lines) - 200) :]
+    counts = [count for line in tail if (count := _count(line.text))[0]]
+    usual_text = min((text for _, text in counts), default=0)
+    fewest = min(numbers for numbers, _ in counts) if usual_text else 1
+    for index, line in enumerate(lines):
+        numbers, text = _count(line.text)
+        if numbers >= fewest and text <= usual_text:
+            return index
+    return None
+
+
+def _is_damaged_row(line: str, dialect: Dialect, width: int) -> bool:
+    """Whether a line just above the rows is more like them than like a title."""
+    numbers, text = _count(line)
+    if not text or not re.search(r"[^\W\d_]", line):
+        return not _is_rule(line)
+    if numbers:
+        return _is_row_of(width, line, dialect) or (numbers >= text and "." in line)
+    return bool(re.match(r"\W*\d|\w?\.\d", line.strip())) and not re.search(
+        r"[^\W\d_]{3}", line
+    )
+
+
+def _is_row_of(width: int, line: str, dialect: Dialect) -> bool:
+    """Whether a line has so many cells, and a number among them."""
+    return len(dialect.split(line)) == width and _count(line)[0] > 0
+
+
+def _is_rule(line: str) -> bool:
+    return bool(re.fullmatch(r"[-=_]{3}[-=_\s]*", line.strip()))
+
+
+def _labels_the_columns(
+    rows: Sequence[Line], dialect: Dialect, path: Path, pixels: bool
+) -> bool:
+    """Whether the first row is a header of numbers, as pandas writes them."""
+    if len(rows) < 2:
+        return False
+    cells, below = (dialect.split(row.text) or [""] for row in rows)
+    counting = [str(i) for i in range(len(cells))]
+    if len(cells) > 1 and dialect.number(cells[0]) is None and cells[1:] == counting[:-1]:
+        return True
+    if len(cells) > 1 and not cells[0] and all(cells[1:]):  # the corner above an index
+        return below[0] == "0" or cells[1:] == counting[:-1]
+    if cells != counting:
+        return False
+    if len(cells) <= 1 + pixels and not all(cell.lstrip("-").isdecimal() for cell in below):
+        raise InputError(
+            f"{path}, line {rows[0].number}: {rows[0].text!r} could be values, or the "
+            f"header that pandas writes. Delete the line, or write 0.0."
+        )
+    return len(cells) > 2
