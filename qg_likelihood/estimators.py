@@ -25,7 +25,7 @@ def lag_sums(values: Array, n_lags: int) -> Array:
 def masked_lag_sums(values: Array, good: Array, n_lags: int, *, remove_mean: bool) -> Array:
     """`lag_sums` over the pixels where `good` is 1. Those where it is 0 must be finite."""
     if remove_mean:
-        values = values - (values @ good / good.sum())[..., None]
+        values = values - (np.vecdot(values, good) / good.sum())[..., None]
     return lag_sums(values * good, n_lags)
 
 

@@ -22,5 +22,5 @@ field:
 spectrum: {model: lya_pd13, A_F: 0.064, n_F: -2.55}
 
 n_lags: 16
-realisations: 40000
+realisations: 20000
 seed: 0

@@ -24,7 +24,7 @@ class Field(ABC):
 
     kind: ClassVar[str]
     #: How many realisations a calibration draws, unless it is told.
-    default_realisations: ClassVar[int] = 40_000
+    default_realisations: ClassVar[int] = 20_000
     n_lags: int
 
     def __post_init__(self) -> None:

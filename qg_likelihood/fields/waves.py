@@ -124,9 +124,9 @@ class Waves:
         cosines, sines = amplitudes(self.fast)
         pixels = fft.dct(cosines, overwrite_x=True)[:, : self.n_pixels]
         pixels[:, 1:] += fft.dst(sines, overwrite_x=True)[:, : self.n_pixels - 1]
-        return pixels / 2 + self._spread(
-            (amplitudes(self.slow) @ self._slow_waves).sum(axis=0)
-        )
+        # In blocks this small, BLAS starts no threads to compete with the calibration's.
+        waves, slow = np.vstack([*self._slow_waves]), np.hstack([*amplitudes(self.slow)])
+        return pixels / 2 + self._spread(in_row_blocks(lambda a: a @ waves, slow, rows=8))
 
     @cached_property
     def _slow_waves(self) -> Array:

@@ -90,8 +90,8 @@ def find_layout(text: str, path: Path, *, pixels: bool) -> Layout:
     )
     if sum(_is_row_of(width, line.text, dialect) for line in titles[-200:]) > 2:
         raise InputError(
-            f"{path}, line {titles[-1].number}: {titles[-1].text!r} has no number, but rows "
-            f"stand above and below it. Correct it, or start what is no row with #."
+            f"{path}, line {titles[-1].number}: {titles[-1].text!r} has no number, but "
+            f"rows stand above and below it. Correct it, or start what is no row with #."
         )
     for title in titles[-1:]:
         logger.info("%s: the rows begin below line %d, %r.", path, *title)
