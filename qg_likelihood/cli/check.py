@@ -85,7 +85,7 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     names = (folder / f"recalibrated_{number}.npz" for number in count(1))
     bundle = next(name for name in names if not name.exists())
     spectrum = run.spectrum_at(fit.point)
-    n_lags = most_lags(run.field, fit.theory) if run.has_powers else run.field.n_lags
+    n_lags = most_lags(run.field, fit.theory) if run.theory.has_powers else run.field.n_lags
     recipe = run.bundle.recipe.to_options() | {
         "spectrum": spectrum or {"model": "module:function"},
         "n_lags": n_lags,
@@ -100,5 +100,5 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     other = " Or use `form: saddlepoint`, which has no fiducial."
     return (
         f"{first}Recalibrate with\n\n    {shlex.join(command)}\n\nand set "
-        f"`bundle: {bundle}`{fewer}.{other if run.can_test(FORMS['saddlepoint']) else ''}"
+        f"`bundle: {bundle}`{fewer}.{other if run.theory.suits(FORMS['saddlepoint']) else ''}"
     )

@@ -75,7 +75,7 @@ def coverage(args: Namespace) -> None:
 
 
 def _forms(asked: Sequence[str] | None, run: Run) -> list[str]:
-    possible = [name for name, form in FORMS.items() if run.can_test(form)]
+    possible = [name for name, form in FORMS.items() if run.theory.suits(form)]
     if asked is None:
         asked = [name for name in possible if not FORMS[name].slow] + [run.options["form"]]
     for name in asked:

@@ -154,11 +154,13 @@ def _contenders(run: Run, labels: Sequence[str], drawn: Trials) -> dict[str, _Co
 
 def _from_form(run: Run, form: Form, drawn: Trials) -> _Contender:
     def given_theories(theories: Array) -> Callable[[int], Array]:
-        loglike = form.given_theories(run.for_form(form, theories))
+        loglike = form.given_theories(run.theory.for_form(form, theories))
         return lambda trial: loglike(drawn.xi[trial])
 
     def at_truth(trial: int) -> float:
-        return form.given_data(drawn.xi[trial])(run.for_form(form, drawn.theories[trial]))
+        return form.given_data(drawn.xi[trial])(
+            run.theory.for_form(form, drawn.theories[trial])
+        )
 
     return _Contender(given_theories, at_truth, form.batch_size())
 

@@ -50,7 +50,8 @@ def best_fit(run: Run, like: XiLikelihood, rng: np.random.Generator) -> Array:
         )
         theories = theories[0] if len(theories) == 1 else theories  # one is faster alone
         return -(
-            log_prior + (like(mode_powers=theories) if run.has_powers else like(theories))
+            log_prior
+            + (like(mode_powers=theories) if run.theory.has_powers else like(theories))
         )
 
     scan = cell_centres(qmc.Sobol(len(run.names), rng=rng).random(256))
@@ -117,7 +118,7 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
         p_value=float(np.mean(chi2 >= chi2[0])),
         simulations=count,
         theory=theory,
-        xi=run.xi(theory),
+        xi=run.theory.xi(theory),
         xi_bands=np.quantile(xi, BAND_LEVELS, axis=0),
         residuals=(observed[0] - mean) / sigma,
         residual_bands=np.quantile((simulated - mean) / sigma, BAND_LEVELS, axis=0),
@@ -128,7 +129,7 @@ def _simulate(
     run: Run, point: Array, theory: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Measurements at one point. Without a simulator, the bundle's fit stands in."""
-    if run.can_simulate:
+    if run.theory.can_simulate:
         points, theories = (np.broadcast_to(v, (count, len(v))) for v in (point, theory))
         return run.simulate(points, theories, rng)
     settings = replace(run.settings, y_covariance="conditional")
@@ -155,7 +156,7 @@ def _tangents(run: Run, point: Array, span: Array, n_lags: int) -> Array:
         log_prior, _, theories = run.evaluate(points)
         allowed = log_prior > -np.inf
         theories[~allowed] = theories[0]  # a one-sided difference at an edge of the prior
-        v = _unbounded(run, run.xi(theories)[:, :n_lags], point)
+        v = _unbounded(run, run.theory.xi(theories)[:, :n_lags], point)
         up, down = np.split(v[1:], 2)
         too_long = np.abs(up - down).max(axis=1) > 1e-4  # as under a very wide prior
         if not too_long.any():

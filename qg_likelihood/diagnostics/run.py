@@ -12,12 +12,13 @@ from cobaya.model import get_model
 from cobaya.yaml import InputSyntaxError, yaml_load_file
 
 from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_floats
+from qg_likelihood.arrays import Array
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
+from qg_likelihood.diagnostics.theory import RunTheory
 from qg_likelihood.errors import InputError
 from qg_likelihood.files import PathLike, find
-from qg_likelihood.forms import FORMS, Form, Settings
+from qg_likelihood.forms import FORMS, Settings
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood, as_measurement, count_lags
 from qg_likelihood.parallel import ALONE, Team
 
@@ -52,9 +53,8 @@ class Run:
             n_lags = count_lags(self.options["n_lags"], self.bundle, rows)
             self.field = self.bundle.field.with_lags(n_lags)
             self._start_model()
-        if others := [
-            name for name in self.info["likelihood"] if name != self.name and team.leads
-        ]:
+        others = [name for name in self.info["likelihood"] if name != self.name]
+        if others and team.leads:
             logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
         self._prior = self._model.prior
         self.names: list[str] = list(self._model.parameterization.sampled_params())
@@ -84,7 +84,7 @@ class Run:
         return chosen
 
     def _start_model(self) -> None:
-        """Build the model with a flat likelihood, asking the theory for the modes."""
+        """Build the model with a flat likelihood, which only asks for the theory."""
         params = self.info.get("params") or {}
         request = {FORMS[self.options["form"]].needs: {"field": self.field}}
         likelihoods: dict[str, Any] = {
@@ -102,25 +102,7 @@ class Run:
                 "debug": logging.WARNING,
             }
         )
-        theories = self._model.theory.values()
-        simulators = [t.simulate_xi for t in theories if hasattr(t, "simulate_xi")]
-        self._simulator = simulators[0] if simulators else None
-        self.has_simulator = bool(simulators)
-        gives_powers = any(hasattr(t, "get_mode_powers") for t in theories)
-        gives_powers &= bool(self.bundle.mode_powers.size)
-        complete = None if gives_powers or simulators else self.field.invertible()
-        self.recovers_powers = complete is not None
-        #: Whether `evaluate` returns mode powers. If not, it returns ξ.
-        self.has_powers = gives_powers or self.recovers_powers
-        self._product, self._asked = (
-            "mode_powers" if gives_powers else "xi",
-            complete or self.field,
-        )
-        if complete:
-            unit_powers = np.eye(len(complete.wavenumbers))
-            self._powers_per_xi = np.linalg.pinv(complete.expected_xi(unit_powers))
-        self._model.add_requirements({self._product: {"field": self._asked}})
-        self._theory = getattr(self._model.provider, f"get_{self._product}")
+        self.theory = RunTheory(self._model, self.bundle, self.field)
 
     def likelihood(self) -> XiLikelihood:
         """The run's likelihood, as a chain would use it."""
@@ -144,70 +126,38 @@ class Run:
         return np.where(np.isfinite(support), support, tails)
 
     def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return the log-prior, its part from external priors, and the theories.
+        """Return the log-prior, its part from external priors, and theory vectors.
 
         A point that the theory rejects counts as outside the prior, as it would in a
         chain. Such points get the bundle's fiducial as a placeholder.
         """
         points = points[self.team.share(len(points))]
         log_prior, log_external = np.full((2, len(points)), -np.inf)
-        fiducial = self.bundle.xi_mean[: self.field.n_lags]
-        theories = np.tile(
-            self.bundle.mode_powers if self.has_powers else fiducial, (len(points), 1)
-        )
+        theories = np.tile(self.theory.fiducial, (len(points), 1))
         with self._naming_the_source():
             for row, point in enumerate(points):
                 result = self._model.logposterior(point)
                 if result.logpost > -np.inf:
                     log_prior[row] = result.logprior
                     log_external[row] = sum(result.logpriors[1:])
-                    theories[row] = self._current_theory(point)
+                    try:
+                        theories[row] = self.theory.vector()
+                    except InputError as error:
+                        raise InputError(f"at {self.describe(point)}, {error}") from None
         join = self.team.join
         return join(log_prior), join(log_external), join(theories)
 
-    def xi(self, theories: Array) -> Array:
-        """The expected ξ of what `evaluate` returned."""
-        return self.field.expected_xi(theories) if self.has_powers else theories
-
-    def can_test(self, form: type[Form]) -> bool:
-        """Whether the field and the theory give what this form needs."""
-        return form.suits(self.field) and (self.has_powers or form.needs == "xi")
-
-    def for_form(self, form: Form | type[Form], theories: Array) -> Array:
-        """What `evaluate` returned, as this form takes it."""
-        return self.xi(theories) if form.needs == "xi" else theories
-
-    @property
-    def can_simulate(self) -> bool:
-        """Whether `simulate` works."""
-        return self.has_simulator or self.has_powers
-
     def simulate(self, points: Array, theories: Array, rng: np.random.Generator) -> Array:
         """One measurement at each point: by the theory's simulator, or the field's."""
-        if self._simulator is None:
+        if not self.theory.has_simulator:
             return self.field.simulate(theories, rng)
         generators, mine = rng.spawn(len(points)), self.team.share(len(points))
         xi = np.empty((len(mine), self.field.n_lags))
         with self._naming_the_source():
             for row, index in enumerate(mine):
                 self._model.logposterior(points[index])
-                drawn = self._simulator(self.field, generators[index])
-                xi[row] = _vector(drawn, "simulate_xi", self.field.separations)
+                xi[row] = self.theory.simulate(generators[index])
         return self.team.join(xi)
-
-    def _current_theory(self, point: Array) -> Array:
-        axis = self._asked.separations if self._product == "xi" else self._asked.wavenumbers
-        values = _vector(self._theory(self._asked), f"get_{self._product}", axis)
-        if not self.recovers_powers:
-            return values
-        powers = np.maximum(values @ self._powers_per_xi, 0.0)
-        if not np.abs(self._asked.expected_xi(powers) - values).max() <= 1e-6 * values[0]:
-            raise InputError(
-                f"the bundle's field cannot simulate the theory's xi at "
-                f"{self.describe(point)}: no positive powers of its modes give it. Sum "
-                f"over field.wavenumbers in get_xi, or add get_mode_powers(field)."
-            )
-        return powers
 
     def describe(self, point: Array) -> str:
         """A point as ``A=1.2 k0=0.9``."""
@@ -220,13 +170,6 @@ class Run:
             params = {p: float(values[p]) for p in self._model.theory[name].input_params}
             return {"model": block["spectrum"], **params}
         return None
-
-
-def _vector(result: Any, method: str, axis: Array) -> Array:
-    values = as_floats(result, f"the result of {method}")
-    if values.shape != axis.shape:
-        raise InputError(f"{method} returned shape {values.shape}, not {axis.shape}.")
-    return values
 
 
 def _checked_blocks(content: Any) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from qg_likelihood.transform import masked_y
 
 @dataclass(frozen=True)
 class Trials:
-    """A row for each trial. `theories` are as `Run.evaluate` returns them.
+    """A row for each trial. `theories` are the vectors of `RunTheory`.
 
     `drawn_powers` are those of the modes that made each ξ, if the field has modes and the
     theory gave their means.
@@ -30,7 +30,7 @@ class Trials:
     @classmethod
     def draw(cls, run: Run, count: int, rng: np.random.Generator) -> Self:
         """Draw `count` trials, refusing a prior that cannot be simulated."""
-        if not run.can_simulate:
+        if not run.theory.can_simulate:
             raise InputError(
                 f"{run.source}: a coverage test simulates a measurement at each truth, and "
                 f"the theory's mean xi is not enough for that with this bundle. Give the "
@@ -43,15 +43,15 @@ class Trials:
         )
         truths, log_prior, theories = _draw_truths(run, count, rng)
         physical, modes, drawn = np.ones(count, dtype=bool), run.field.modes, None
-        if run.has_powers:
+        if run.theory.has_powers:
             physical = usable_powers(theories, run.field.independent_lags)
             theories = np.where(physical[:, None], theories, 0.0)
-        if modes and run.has_powers and not run.has_simulator:
+        if modes and run.theory.has_powers and not run.theory.has_simulator:
             drawn = modes.draw(theories, rng)
             xi = run.field.expected_xi(drawn)
         else:
             xi = run.simulate(truths, theories, rng)
-        inside = physical & masked_y(xi)[1] & masked_y(run.xi(theories))[1]
+        inside = physical & masked_y(xi)[1] & masked_y(run.theory.xi(theories))[1]
         if not inside.all():
             first = np.argmin(inside)
             problem = "the spectrum is too steep, or xi is otherwise out of bounds"
@@ -63,7 +63,9 @@ class Trials:
                 f"would bias the test; narrow the prior or lower n_lags."
             )
         # Powers that were recovered from ξ are too noisy for faint modes.
-        return cls(truths, log_prior, theories, xi, None if run.recovers_powers else drawn)
+        return cls(
+            truths, log_prior, theories, xi, None if run.theory.recovers_powers else drawn
+        )
 
 
 def _draw_truths(
