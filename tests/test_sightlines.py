@@ -121,9 +121,16 @@ def test_correlations_far_longer_than_a_sightline(
     assert xi0.mean() == pytest.approx(exact[0], abs=4 * xi0.std() / np.sqrt(2000))
 
 
-@pytest.mark.parametrize(("options", "warned"), [({}, True), ({"k_max": 2.0}, False)])
-def test_power_at_the_default_cut_gets_a_warning(caplog, options, warned):
-    spectrum = {"model": "exponential", "A": 1, "r0": 2}
+@pytest.mark.parametrize(
+    ("spectrum", "options", "warned"),
+    [
+        ({"model": "exponential", "A": 1, "r0": 2}, {}, True),
+        ({"model": "exponential", "A": 1, "r0": 2}, {"k_max": 2.0}, False),
+        ({"model": "power_law", "A": 1, "n": -0.5}, {}, True),
+        ({"model": "gaussian", "A": 1, "k0": 1}, {}, False),
+    ],
+)
+def test_power_at_the_default_cut_gets_a_warning(caplog, spectrum, options, warned):
     qg.calibrate(sightlines_recipe([{"n_pixels": 30}], 4, 100, spectrum, **options))
     assert ("cut at the Nyquist frequency" in caplog.text) is warned
 

@@ -98,7 +98,8 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     fewer = f" and `n_lags: {n_lags}`" if n_lags < run.field.n_lags else ""
     command = ["qg-likelihood", "calibrate", str(source), "-o", str(bundle)]
     other = " Or use `form: saddlepoint`, which has no fiducial."
+    other *= run.theory.suits(FORMS["saddlepoint"])
     return (
         f"{first}Recalibrate with\n\n    {shlex.join(command)}\n\nand set "
-        f"`bundle: {bundle}`{fewer}.{other if run.theory.suits(FORMS['saddlepoint']) else ''}"
+        f"`bundle: {bundle}`{fewer}.{other}"
     )

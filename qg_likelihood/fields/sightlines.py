@@ -146,8 +146,12 @@ class SightlinesField(Field):
         if self.k_max or self._is_smooth:
             return None
         xi0 = self.expected_xi(mode_powers)[0]
-        highest = mode_powers[self.wavenumbers == self.wavenumbers[-1]].mean()
-        if highest / self.spacing < 0.01 * xi0:
+        k = self._pixels.wavenumbers
+        before, last = mode_powers.reshape(-1, len(k)).mean(axis=0)[-2:]
+        # Continued as a power law, it would add k P / π over (-slope - 1) to ξ0.
+        with np.errstate(all="ignore"):
+            slope = np.log(last / before) / np.log(k[-1] / k[-2])
+        if not last or last * self.rebin / self.spacing < 0.01 * xi0 * (-slope - 1):
             return None
         return (
             "The spectrum is cut at the Nyquist frequency, where it still has power. That "
