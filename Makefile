@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 .PHONY: demo test lint oldest bench validate data figures clean
 
@@ -9,13 +8,13 @@ demo: $(VENV)/.has-package
 	$(BIN)/qg-likelihood demo -o demo
 
 test: $(VENV)/.has-test
-	$(PYTEST)
+	$(BIN)/python -m pytest
 
 oldest:
 	$(PYTHON) -m venv --clear $(VENV)/oldest
 	$(VENV)/oldest/bin/pip install --quiet --editable ".[test]" \
 		$$(sed -n 's/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
-	$(subst $(BIN),$(VENV)/oldest/bin,$(PYTEST))
+	$(VENV)/oldest/bin/python -m pytest
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

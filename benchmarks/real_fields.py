@@ -15,8 +15,8 @@ from qg_likelihood.diagnostics.run import Run
 
 from setups import lya_survey, toy
 
-TRIALS, N_LAGS, SPACING = 1000, 16, 100 / 64
-MOCK_SETS = 10
+TRIALS, N_LAGS, SPACING = 4000, 16, 100 / 64
+MOCK_SETS, TRIALS_A_SET = 10, 1000
 LINE = methods.periodic_field(64, 100.0, N_LAGS)
 
 
@@ -54,18 +54,22 @@ class LognormalLine(GaussianLine):
         return methods.estimate_xi(np.expm1(g - LINE.expected_xi(powers)[0] / 2), N_LAGS)
 
 
-def rates(info: dict[str, Any], form: str, seed: int = 1, **options: Any) -> np.ndarray:
+def rates(
+    info: dict[str, Any], form: str, trials: int, seed: int, **options: Any
+) -> np.ndarray:
     like = info["likelihood"]["qg_likelihood.QGLikelihood"] | options
     run = Run(info | {"likelihood": {"qg_likelihood.QGLikelihood": like}})
-    results = measure_coverage(run, [form], trials=TRIALS, seed=seed, max_points=2**14)
+    results = measure_coverage(run, [form], trials=trials, seed=seed, max_points=2**14)
     entry = summarise(results, run.names)[form]
     return 100 * np.array([entry[f"coverage_{level}"]["value"] for level in ("68", "95")])
 
 
-def three_forms(info: dict[str, Any], seed: int = 1) -> np.ndarray:
+def three_forms(info: dict[str, Any], trials: int = TRIALS, seed: int = 1) -> np.ndarray:
     quasi = "quasi_gaussian_conditional"
-    by_xi0 = rates(info, quasi, seed, scale_by="xi0")
-    return np.array([rates(info, quasi, seed), by_xi0, rates(info, "gaussian", seed)])
+    by_xi0 = rates(info, quasi, trials, seed, scale_by="xi0")
+    return np.array(
+        [rates(info, quasi, trials, seed), by_xi0, rates(info, "gaussian", trials, seed)]
+    )
 
 
 def report(name: str, figures: np.ndarray) -> list[str]:
@@ -126,7 +130,7 @@ def mock_rows(path: Path) -> list[list[str]]:
         for seed in range(MOCK_SETS):
             mocks = theory.draw(powers, 500, np.random.default_rng(100 + seed))
             qg.calibrate_mocks(mocks, spacing=SPACING).save(path, overwrite=True)
-            figures.append(three_forms(info, seed))
+            figures.append(three_forms(info, TRIALS_A_SET, seed))
         for label, pick in ("mean", np.mean), ("lowest", np.min), ("highest", np.max):
             rows.append(
                 report(f"{name}: {label} of {MOCK_SETS} sets", pick(figures, axis=0))
@@ -138,5 +142,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         bundle = Path(scratch) / "bundle.npz"
         table = [*simulated_rows(bundle), *mock_rows(bundle)]
-    print(f"\n{TRIALS} trials: how often the 68.3% and 95.4% regions hold the truth")
+    print("\nHow often the 68.3% and 95.4% regions hold the truth")
     print(format_table(["", "quasi-Gaussian", "with scale_by: xi0", "Gaussian"], table))

@@ -10,6 +10,7 @@ import qg_likelihood as qg
 
 pytest.register_assert_rewrite("reference")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the workers, which fill the cores
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 settings.load_profile("seeded")
 

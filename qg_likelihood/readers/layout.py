@@ -71,6 +71,37 @@ class Layout:
 def find_layout(text: str, path: Path, *, pixels: bool) -> Layout:
     """Sort the lines. In a table of `pixels`, a row may be empty or hold whole numbers."""
     lines, comments, empty = _sort_lines(text.replace("\N{MINUS SIGN}", "-"))
+    start, dialect, width = _find_rows(lines, path, pixels)
+    rows, titles = (
+        lines[start:],
+        [line for line in lines[:start] if not _is_rule(line.text)],
+    )
+    if sum(_is_row_of(width, line.text, dialect) for line in titles[-200:]) > 2:
+        raise InputError(
+            f"{path}, line {titles[-1].number}: {titles[-1].text!r} has no number, but "
+            f"rows stand above and below it. Correct it, or start what is no row with #."
+        )
+    if titles:
+        logger.info("%s: the rows begin below line %d, %r.", path, *titles[-1])
+
+    first, last = rows[0].number, rows[-1].number
+    among = [line for line in empty if first < line.number < last]
+    # This is how pandas writes a row of NaN.
+    masked = [line for line in among if len(dialect.split(line.text)) == width > 1]
+    if pixels and masked:
+        message = "%s: reading %d empty row(s) as masked, from line %d."
+        logger.warning(message, path, len(masked), masked[0].number)
+        rows = sorted([*rows, *masked])
+
+    above = [*titles[-1:], *(line for line in comments if line.number < first)]
+    nearest = sorted(above, reverse=True)[:8]
+    header = nearest[0].text if titles and nearest[0] is titles[-1] else ""
+    others = [line.text for line in nearest]
+    return Layout(rows, dialect, header, others, [line.number for line in among])
+
+
+def _find_rows(lines: Sequence[Line], path: Path, pixels: bool) -> tuple[int, Dialect, int]:
+    """The index of the first row, the dialect, and the number of cells in a row."""
     start = _first_sound_row(lines)
     if start is None:
         raise InputError(f"{path} holds no numbers. Check that it is the right file.")
@@ -84,37 +115,7 @@ def find_layout(text: str, path: Path, *, pixels: bool) -> Layout:
     while start and _is_damaged_row(lines[start - 1].text, dialect, width):
         start -= 1  # it must not pass for a title; reading it then says what is wrong
     start += _labels_the_columns(lines[start : start + 2], dialect, path, pixels)
-    titles, rows = (
-        [line for line in lines[:start] if not _is_rule(line.text)],
-        lines[start:],
-    )
-    if sum(_is_row_of(width, line.text, dialect) for line in titles[-200:]) > 2:
-        raise InputError(
-            f"{path}, line {titles[-1].number}: {titles[-1].text!r} has no number, but "
-            f"rows stand above and below it. Correct it, or start what is no row with #."
-        )
-    for title in titles[-1:]:
-        logger.info("%s: the rows begin below line %d, %r.", path, *title)
-
-    first, last = rows[0].number, rows[-1].number
-    among = [line for line in empty if first < line.number < last]
-    if pixels and width > 1:  # this is how pandas writes a row of NaN
-        for line in (
-            masked := [row for row in among if len(dialect.split(row.text)) == width]
-        )[:1]:
-            logger.warning(
-                "%s: reading %d empty row(s) as masked, from line %d.",
-                path,
-                len(masked),
-                line.number,
-            )
-        rows = sorted([*rows, *masked])
-    nearest = sorted(
-        [*titles[-1:], *(c for c in comments if c.number < first)], reverse=True
-    )
-    header = nearest[0].text if titles and nearest[0] is titles[-1] else ""
-    others = [line.text for line in nearest[:8]]
-    return Layout(rows, dialect, header, others, [line.number for line in among])
+    return start, dialect, width
 
 
 def _sort_lines(text: str) -> tuple[list[Line], list[Line], list[Line]]:
@@ -123,9 +124,8 @@ def _sort_lines(text: str) -> tuple[list[Line], list[Line], list[Line]]:
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
         line = line.lstrip("\ufeff")
         bare = line.strip()
-        if not bare.strip(",;\t ") or re.fullmatch(
-            "#{3,}", bare
-        ):  # a cell too wide to show
+        # A spreadsheet shows a cell that is too wide as ###.
+        if not bare.strip(",;\t ") or re.fullmatch("#{3,}", bare):
             empty.append(Line(number, line))
         elif bare.startswith(_COMMENT_MARKS) and not is_missing(_words(bare)[0]):
             comments.append(Line(number, bare.lstrip('#%!/ "')))
