@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import os
 import shutil
 import uuid
@@ -56,7 +57,7 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
-        with gzip.open(path) as file:
+        with gzip.open(io.BytesIO(content)) as file:
             size = 0
             while piece := file.read(2**24):  # count first, so that a refusal costs nothing
                 limits.check(size := size + len(piece), limit, what, remedy)

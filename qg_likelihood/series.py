@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from qg_likelihood import limits, options
+from qg_likelihood import options
 from qg_likelihood.arrays import Array, as_finite, as_floats
 from qg_likelihood.errors import InputError
 from qg_likelihood.estimators import masked_lag_sums, periodic_xi
+from qg_likelihood.fields.base import lag_count
 from qg_likelihood.fields.geometry import Sightline, mask_ranges
 
 
@@ -27,7 +29,7 @@ class Series:
     resolution: float = 0.0
     z: float | None = None
 
-    @property
+    @cached_property
     def good(self) -> np.ndarray:
         """Which pixels were measured."""
         return ~np.isnan(self.values)
@@ -108,9 +110,7 @@ def xi_of_series(series: Sequence[Series], n_lags: int, *, remove_mean: bool) ->
     return _checked_result(sums / pixels)
 
 
-def xi_of_boxes(
-    values: Array, n_lags: int, dims: int, *, remove_mean: bool, remove_nyquist: bool = True
-) -> Array:
+def xi_of_boxes(values: Array, n_lags: int, dims: int, *, remove_mean: bool) -> Array:
     """The estimator of the field kind ``periodic``."""
     n_grid, axes = values.shape[-1], tuple(range(-dims, 0))
     if set(values.shape[-dims:]) != {n_grid}:
@@ -127,7 +127,7 @@ def xi_of_boxes(
     with np.errstate(all="ignore"):
         if remove_mean:
             values = values - values.mean(axis=axes, keepdims=True)
-        if remove_nyquist and n_grid % 2 == 0:
+        if n_grid % 2 == 0:
             modes = fft.rfftn(values, axes=axes)
             for axis in axes:
                 np.moveaxis(modes, axis, 0)[n_grid // 2] = 0
@@ -146,8 +146,7 @@ def rebinned_boxes(boxes: Array, factor: int) -> Array:
 
 
 def _checked_lags(n_lags: int, pixels: int) -> int:
-    n_lags = options.whole(n_lags, "n_lags", 1)
-    limits.check(n_lags, limits.LAGS, "n_lags", "Rebin, or use fewer lags.")
+    n_lags = lag_count(n_lags)
     if n_lags > pixels:
         raise InputError(
             f"n_lags is {n_lags}, but the field is {pixels} pixels long; lower it."

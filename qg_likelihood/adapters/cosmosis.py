@@ -1,7 +1,6 @@
 """A CosmoSIS module. ``ini/measured.ini`` shows its options."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ def setup(options: Any) -> Config:
     if "xi_section" not in given:
         core = ParametricLikelihood(given.get("spectrum", "gaussian"), **chosen)
         _check_unchanged(options, key, core.like)
-        return key, partial(_from_spectrum, core, given.get("section", "qg"))
+        return key, _from_spectrum(core, given.get("section", "qg"))
     if "spectrum" in given:
         raise InputError("give either spectrum or xi_section, and not both.")
     like = XiLikelihood(**chosen)
@@ -45,15 +44,18 @@ def execute(block: Any, config: Config) -> int:
     return 0
 
 
-def _from_spectrum(core: ParametricLikelihood, section: str, block: Any) -> float:
-    """CosmoSIS ignores letter case, so A_F comes back as a_f."""
+def _from_spectrum(core: ParametricLikelihood, section: str) -> Callable[[Any], float]:
+    """The log-likelihood of a block. CosmoSIS ignores case, so A_F comes back as a_f."""
     names = {name.lower(): name for name in (*core.required, *core.optional)}
-    given = _section(block, section)
     required = [name.lower() for name in core.required]
-    check_keys(
-        given, f"parameter in [{section}]", required, sorted(names.keys() - required)
-    )
-    return core({names[key]: float(value) for key, value in given.items()})
+    optional = sorted(names.keys() - required)
+
+    def loglike(block: Any) -> float:
+        given = _section(block, section)
+        check_keys(given, f"parameter in [{section}]", required, optional)
+        return core({names[key]: float(value) for key, value in given.items()})
+
+    return loglike
 
 
 def _section(block: Any, name: str) -> dict[str, Any]:
@@ -63,10 +65,8 @@ def _section(block: Any, name: str) -> dict[str, Any]:
 
 def _check_unchanged(options: Any, key: str, like: XiLikelihood) -> None:
     """Keep the hash of bundle and data beside the chain, and compare it on resuming."""
-    output, runtime = (
-        _section(options, "output").get("filename"),
-        _section(options, "runtime"),
-    )
+    output = _section(options, "output").get("filename")
+    runtime = _section(options, "runtime")
     if not output or runtime.get("sampler") == "test":  # which leaves the chain alone
         return
     record, content = Path(f"{output}.{key}.hash"), like.content_hash.encode()

@@ -97,8 +97,9 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     first = "" if spectrum else f"Put your best-fit P(k) under `spectrum` in {source}. "
     fewer = f" and `n_lags: {n_lags}`" if n_lags < run.field.n_lags else ""
     command = ["qg-likelihood", "calibrate", str(source), "-o", str(bundle)]
-    other = " Or use `form: saddlepoint`, which has no fiducial."
-    other *= run.theory.suits(FORMS["saddlepoint"])
+    other = ""
+    if run.theory.suits(FORMS["saddlepoint"]):
+        other = " Or use `form: saddlepoint`, which has no fiducial."
     return (
         f"{first}Recalibrate with\n\n    {shlex.join(command)}\n\nand set "
         f"`bundle: {bundle}`{fewer}.{other}"

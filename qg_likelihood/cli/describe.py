@@ -58,11 +58,11 @@ def _gaussianity(bundle: Bundle) -> list[str]:
 
 def _calibration_input(bundle: Bundle) -> str:
     block = bundle.recipe.to_options()
-    lines = format_yaml(block).decode().splitlines()
-    if len(lines) > _MOST_LINES:
+    # Writing a survey's pixels as YAML, only to count the lines, could take minutes.
+    surely_long = len(str(block)) > 400 * _MOST_LINES
+    if surely_long or format_yaml(block).count(b"\n") > _MOST_LINES:
         block["field"] = {
             key: f"({len(value)} entries)" if isinstance(value, list) else value
             for key, value in block["field"].items()
         }
-        lines = format_yaml(block).decode().splitlines()
-    return textwrap.indent("\n".join(lines), "  ")
+    return textwrap.indent(format_yaml(block).decode().rstrip(), "  ")

@@ -1,16 +1,21 @@
 """Flags that several commands share, and the types of their values."""
 
 import math
-import os
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
+
+from qg_likelihood.files import expand_home
 
 
 def output_file(sub: ArgumentParser, metavar: str) -> None:
     sub.add_argument(
-        "-o", "--output", type=path, required=True, metavar=metavar, help="file to write"
+        "-o",
+        "--output",
+        type=expand_home,
+        required=True,
+        metavar=metavar,
+        help="file to write",
     )
 
 
@@ -18,7 +23,7 @@ def output_folder(sub: ArgumentParser, default: str) -> None:
     sub.add_argument(
         "-o",
         "--output",
-        type=path,
+        type=expand_home,
         default=default,
         metavar="DIR",
         help="folder to write to (default: %(default)s)",
@@ -48,10 +53,6 @@ def run_arguments(sub: ArgumentParser, folder: str) -> None:
 
 def which_likelihood(sub: ArgumentParser) -> None:
     sub.add_argument("--likelihood", metavar="NAME", help="which one, if the run has two")
-
-
-def path(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's refuses ~old.txt)
 
 
 def _number(text: str) -> float:

@@ -42,15 +42,10 @@ def measure(args: Namespace) -> None:
             ("spectrum", "params", "noise", "resolution", "k_max"),
             "without --write-input",
         )
+    picca = all(map(is_fits, paths))
+    periodic = args.periodic or (args.dims or 1) > 1
+    method = _forests if picca else _boxes if periodic else _series
     with showing_notes():
-        picca = all(map(is_fits, paths))
-        method = (
-            _forests
-            if picca
-            else _boxes
-            if args.periodic or (args.dims or 1) > 1
-            else _series
-        )
         spacing, xi, notes, field = method(paths, args)
 
     header = [f"Measured by qg-likelihood from {', '.join(p.name for p in paths)}", *notes]
@@ -155,7 +150,7 @@ def _sightlines(
             k_max=args.k_max,
             sightlines=[replace(line, count=count) for line, count in alike.items()],
         )
-        if args.spectrum in (None, "exponential") and not pixel_window:
+        if args.spectrum in (None, "exponential"):
             field = field.with_aliases()  # or its ξ would not be A exp(-r / r0)
     return spacing * factor, xi, notes, field
 
@@ -163,24 +158,21 @@ def _sightlines(
 def _boxes(paths: Sequence[Path], args: Namespace) -> Result:
     if args.write_input:
         _refuse(args, _NOT_PERIODIC, "in the calibration input of a periodic field")
-    stacks, dims, factor = (
-        [_pixels(path, args) for path in paths],
-        args.dims or 1,
-        args.rebin or 1,
-    )
+    dims, factor = args.dims or 1, args.rebin or 1
+    stacks = [_pixels(path, args) for path in paths]
     if len({stack.shape[1:] for stack in stacks}) > 1:
         raise InputError(
             "periodic fields must all have the same shape; measure them apart."
         )
     values = rebinned_boxes(np.concatenate(stacks), factor)
     n_grid, spacing = values.shape[-1], (args.spacing or 1.0) * factor
-    how = {"remove_mean": not args.keep_mean}
     with naming(", ".join(args.files[:3])):
-        xi = xi_of_boxes(values, args.n_lags, dims, **how)
+        xi = xi_of_boxes(values, args.n_lags, dims, remove_mean=not args.keep_mean)
     notes = [
         f"{len(values)} periodic field(s) of {' x '.join([str(n_grid)] * dims)} points"
     ]
-    share = 1 - xi[0] / xi_of_boxes(values, 1, dims, remove_nyquist=False, **how)[0]
+    flat = values.reshape(len(values), -1)
+    share = 1 - xi[0] / np.mean(flat**2 if args.keep_mean else flat.var(axis=1))
     if share > 1e-12:
         notes.append(f"the Nyquist modes, with {share:.2%} of the variance, are left out")
     field = None
@@ -210,10 +202,11 @@ def _calibration_input(field: Field, xi: Array, args: Namespace, picca: bool) ->
         lya = {"model": "lya_pd13", "A_F": 0.064, "n_F": -2.55}
         spectrum = lya if picca else rough_exponential(field, xi)
     block = {"spectrum": spectrum | dict(args.params), "n_lags": field.n_lags}
-    recipe = Recipe.from_options(block | {"field": field.to_options()})
+    described = {"field": field.to_options()}
+    recipe = Recipe.from_options(block | described)
     with naming("--spectrum and --params"):
         recipe.mode_powers()
-    block |= {"realisations": recipe.realisations, "seed": 0, "field": field.to_options()}
+    block |= {"realisations": recipe.realisations, "seed": 0, **described}
     comment = (
         f"The field of {args.output.name}. Put `spectrum` near the fit that you expect."
     )

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 
 from qg_likelihood.cli import flags
+from qg_likelihood.files import expand_home
 from qg_likelihood.version import __version__
 
 
@@ -28,7 +29,7 @@ def build_parser() -> ArgumentParser:
     flags.output_folder(sub, "demo")
 
     sub = command("init", "examples", "copy the example inputs and data to a folder")
-    sub.add_argument("folder", type=flags.path, metavar="DIR")
+    sub.add_argument("folder", type=expand_home, metavar="DIR")
     flags.force(sub)
 
     _measure_flags(command("measure", "measure", "estimate xi from a field"))
@@ -116,7 +117,7 @@ def build_parser() -> ArgumentParser:
     sub = command("montepython", "montepython", "add a run's likelihood to MontePython")
     sub.add_argument("run", metavar="RUN.yaml", help="a Cobaya input")
     sub.add_argument(
-        "tree", type=flags.path, metavar="DIR", help="MontePython's top folder"
+        "tree", type=expand_home, metavar="DIR", help="MontePython's top folder"
     )
     sub.add_argument(
         "--name", default="qg_xi", help="of the likelihood (default: %(default)s)"
@@ -178,7 +179,7 @@ def _measure_flags(sub: ArgumentParser) -> None:
     add("--min-snr", type=flags.number(), metavar="S", help="of a sightline's MEANSNR")
 
     add = sub.add_argument_group("the calibration input").add_argument
-    add("--write-input", type=flags.path, metavar="INPUT.yaml", help="write it here")
+    add("--write-input", type=expand_home, metavar="INPUT.yaml", help="write it here")
     add("--spectrum", metavar="NAME", help="default: lya_pd13 for picca, else exponential")
     add("--params", **flags.ASSIGNMENTS, help="the fiducial")
     add("--noise", type=flags.number(0), metavar="SIGMA", help="in a pixel, before --rebin")

@@ -58,9 +58,8 @@ class Posteriors:
 
     def exchange(self, team: Team, trials: np.ndarray) -> None:
         """Hand these trials' sums to the rest of the team, and take theirs."""
-        sums = self._count, self._log_unit, self._total, self._squares, self._denser
-        sums_of_params = self._first, self._second
-        arrays = (*sums, *sums_of_params)
+        arrays = [self._count, self._log_unit, self._total, self._squares, self._denser]
+        arrays += [self._first, self._second]
         for rows, parts in team.gather((trials, [array[trials] for array in arrays])):
             for array, part in zip(arrays, parts, strict=True):
                 array[rows] = part

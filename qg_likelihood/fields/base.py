@@ -15,6 +15,13 @@ from qg_likelihood.arrays import Array, read_only
 from qg_likelihood.modes import Modes
 
 
+def lag_count(n_lags: Any) -> int:
+    """The option ``n_lags``, checked."""
+    count = options.whole(n_lags, "n_lags", 1)
+    limits.check(count, limits.LAGS, "n_lags", "Rebin, or use fewer lags.")
+    return count
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Field(ABC):
     """A geometry and an estimator. Fields are immutable and can be dictionary keys.
@@ -28,8 +35,7 @@ class Field(ABC):
     n_lags: int
 
     def __post_init__(self) -> None:
-        options.settle(self, n_lags=options.whole(self.n_lags, "n_lags", 1))
-        limits.check(self.n_lags, limits.LAGS, "n_lags", "Rebin, or use fewer lags.")
+        options.settle(self, n_lags=lag_count(self.n_lags))
 
     @property
     @abstractmethod
@@ -96,7 +102,7 @@ class Field(ABC):
         names = (f.name for f in dataclasses.fields(self) if f.name != "n_lags")
         return {"kind": self.kind, **{name: getattr(self, name) for name in names}}
 
-    @cached_property
+    @property
     def fingerprint(self) -> bytes:
         """What a bundle's `content_hash` takes from its field."""
         return self._digest

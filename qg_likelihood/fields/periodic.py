@@ -123,7 +123,7 @@ class PeriodicField(Field):
             del block["count"]
         return block
 
-    @cached_property
+    @property
     def fingerprint(self) -> bytes:
         # The arrays tell the rest. Chains that are to be resumed have recorded this hash.
         return np.array(self.length, "<f8").tobytes()

@@ -125,7 +125,8 @@ class Waves:
         pixels = fft.dct(cosines, overwrite_x=True)[:, : self.n_pixels]
         pixels[:, 1:] += fft.dst(sines, overwrite_x=True)[:, : self.n_pixels - 1]
         # In blocks this small, BLAS starts no threads to compete with the calibration's.
-        waves, slow = np.vstack([*self._slow_waves]), np.hstack([*amplitudes(self.slow)])
+        waves = self._slow_waves.reshape(2 * len(self.slow_k), -1)
+        slow = np.hstack([*amplitudes(self.slow)])
         return pixels / 2 + self._spread(in_row_blocks(lambda a: a @ waves, slow, rows=8))
 
     @cached_property

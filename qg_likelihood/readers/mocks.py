@@ -66,8 +66,8 @@ def read_mocks(
 
 
 def _header_numbers(table: Table, columns: list[int]) -> Array:
-    names = [table.names[i].replace(",", ".") for i in columns] if table.names else []
-    return np.array([Dialect(None).number(name) or 0.0 for name in names])
+    names = [table.names[i] for i in columns] if table.names else []
+    return np.array([Dialect(None, decimal_comma=True).number(n) or 0.0 for n in names])
 
 
 def _lag_columns(table: Table, first: Any) -> list[int]:
