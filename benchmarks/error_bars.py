@@ -4,7 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from qg_likelihood.cli.output import format_table
+from qg_likelihood._support.text import format_table
 from qg_likelihood.diagnostics.coverage import VARIANTS, measure_coverage, summarise
 from qg_likelihood.diagnostics.run import Run
 

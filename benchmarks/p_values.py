@@ -7,8 +7,9 @@ import numpy as np
 from scipy import stats
 
 import qg_likelihood as qg
-from qg_likelihood.cli.output import format_table
-from qg_likelihood.diagnostics.fit import best_fit, check_fit
+from qg_likelihood._support.text import format_table
+from qg_likelihood.diagnostics.best_fit import best_fit
+from qg_likelihood.diagnostics.goodness_of_fit import check_fit
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.trials import Trials
 

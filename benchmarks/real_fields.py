@@ -9,7 +9,7 @@ from cobaya.theory import Theory
 
 import qg_likelihood as qg
 from qg_likelihood import methods
-from qg_likelihood.cli.output import format_table
+from qg_likelihood._support.text import format_table
 from qg_likelihood.diagnostics.coverage import measure_coverage, summarise
 from qg_likelihood.diagnostics.run import Run
 

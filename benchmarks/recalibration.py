@@ -11,9 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import qg_likelihood as qg
-from qg_likelihood.cli.output import format_table
+from qg_likelihood._support.text import format_table
 from qg_likelihood.diagnostics.coverage import LEVELS, measure_coverage
-from qg_likelihood.diagnostics.recalibration import shape_distance
 from qg_likelihood.diagnostics.run import Run
 
 from setups import Setup
@@ -38,7 +37,7 @@ def main(folder: Path) -> None:
         result = results[LABEL]
         estimates = dict(zip(run.names, result.mean.T, strict=True))
         xi = qg.XiModel(run.field, setup.spectrum).xi(**estimates)
-        pooled.append((shape_distance(xi, run.bundle), result.level))
+        pooled.append(([run.form.distances(row)["shape"] for row in xi], result.level))
         rows.append([str(setup), *cells(*pooled[-1])])
     rows.append(["all", *cells(*np.hstack(pooled))])
     print("How often the 68.3% / 95.4% regions hold the truth, by shape distance")

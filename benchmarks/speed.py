@@ -22,9 +22,9 @@ from scipy.stats import qmc
 from statsmodels.tsa.stattools import levinson_durbin
 
 import qg_likelihood as qg
-from qg_likelihood.cli.output import format_table
-from qg_likelihood.options import read_yaml
-from qg_likelihood.threads import thread_count
+from qg_likelihood._support.options import read_yaml
+from qg_likelihood._support.text import format_table
+from qg_likelihood._support.threads import thread_count
 
 from setups import EXAMPLES, Setup, lya_survey, toy
 

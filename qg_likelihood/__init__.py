@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from qg_likelihood.cobaya_plugin.theory import XiTheory as XiTheory
     from qg_likelihood.errors import BoundsError as BoundsError
     from qg_likelihood.errors import InputError as InputError
+    from qg_likelihood.fields.measure import measure_xi as measure_xi
     from qg_likelihood.likelihood import XiLikelihood as XiLikelihood
-    from qg_likelihood.mode_sums import logpdf_xi0 as logpdf_xi0
+    from qg_likelihood.maths.gamma_sums import logpdf_xi0 as logpdf_xi0
     from qg_likelihood.model import XiModel as XiModel
-    from qg_likelihood.series import measure_xi as measure_xi
     from qg_likelihood.transform import log_jacobian as log_jacobian
     from qg_likelihood.transform import r_bounds as r_bounds
     from qg_likelihood.transform import xi_to_y as xi_to_y
@@ -39,8 +39,8 @@ _MODULES = {
     "calibrate": "calibration",
     "calibrate_mocks": "calibration.mocks",
     "log_jacobian": "transform",
-    "logpdf_xi0": "mode_sums",
-    "measure_xi": "series",
+    "logpdf_xi0": "maths.gamma_sums",
+    "measure_xi": "fields.measure",
     "r_bounds": "transform",
     "xi_to_y": "transform",
     "y_to_xi": "transform",

@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_floats, read_only
+from qg_likelihood._support.arrays import Array, read_only
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.files import PathLike
-from qg_likelihood.forms import FORMS, Settings
-from qg_likelihood.measurement import Measurement
-from qg_likelihood.readers.xi import read_xi
+from qg_likelihood.forms import Form, Settings, find_form
+from qg_likelihood.readers.selection import DataOptions, select
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.
 OPTIONS = (
@@ -83,7 +81,7 @@ class XiLikelihood:
         bundle: Bundle | PathLike = "toy",
         *,
         form: str = "quasi_gaussian",
-        data: PathLike | ArrayLike | Measurement | None = None,
+        data: PathLike | ArrayLike | None = None,
         n_lags: int | None = None,
         y_covariance: str = "conditional",
         covariance_correction: str = "sellentin_heavens",
@@ -92,7 +90,6 @@ class XiLikelihood:
         xi0: float | None = None,
         logger: logging.Logger | None = None,
     ) -> None:
-        self._name = options.choice(form, FORMS, "form")
         settings = Settings(
             y_covariance=y_covariance,
             covariance_correction=covariance_correction,
@@ -100,26 +97,21 @@ class XiLikelihood:
         )
         self._log = logger or logging.getLogger("qg_likelihood")
         self.bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
-        measurement = as_measurement(data, data_column, xi0)
-        rows = None if measurement is None else len(measurement.xi)
-        n_lags = count_lags(n_lags, self.bundle, rows)
-        self.field = self.bundle.field.with_lags(n_lags)
-        form_class = FORMS[form].forecast() if measurement is None else FORMS[form]
+        form_class: type[Form] | None = find_form(form, self.bundle)
+        chosen = DataOptions(data=data, data_column=data_column, xi0=xi0, n_lags=n_lags)
+        self.field, measured, source = select(self.bundle.field, chosen, self._log)
+        self.data = None if measured is None else read_only(measured)
+        if self.data is None:
+            form_class = form_class and form_class.forecast()
         if form_class is None:
             raise InputError(f"the form {form} has no forecast; give it measured `data`.")
-        self._form = form_class(self.bundle, n_lags, settings)
-
-        self.data: Array | None = None
-        if measurement is not None:
-            self.data = self._target = read_only(measurement.on_field(self.field))
-            source = measurement.source
-            self._log.info("Using %d of the %d lags in %s.", n_lags, rows, source)
-        else:
-            self._target, source = self.bundle.xi_mean[:n_lags], "the fiducial"
+        self._form = form_class(self.bundle, self.field, settings)
+        fiducial = self.bundle.xi_mean[self.field.positions]
+        self._target = fiducial if self.data is None else self.data
         with naming(source):
             self._single = self._form.given_data(self._target)
 
-        if dropped := sorted(set(range(n_lags)) - set(self._form.lags)):
+        if dropped := sorted(set(range(self.field.size)) - set(self._form.kept)):
             self._log.info(
                 "Dropping lag %s, which the earlier lags determine: C_xi is singular.",
                 ", ".join(map(str, dropped)),
@@ -140,6 +132,11 @@ class XiLikelihood:
         digest = hashlib.sha256(self.data.astype("<f8").tobytes())
         return f"{bundle}.data{digest.hexdigest()[:12]}"
 
+    @property
+    def needs(self) -> str:
+        """The keyword that the form takes the theory by: ``xi`` or ``mode_powers``."""
+        return self._form.needs
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as the arguments, so that a process pool can take a likelihood."""
         return partial(type(self), data=self.data, **self._options), (self.bundle,)
@@ -149,11 +146,27 @@ class XiLikelihood:
     ) -> float | Array:
         """The log-likelihood of one theory, or of a batch on the leading axes.
 
-        Give either `xi`, at ``field.separations``, or `mode_powers`, P(k) at
-        ``field.wavenumbers``. The forms ``saddlepoint`` and ``gaussian_at_theta`` need
-        the powers. An impossible theory gives -inf; the result is never NaN.
+        Parameters
+        ----------
+        xi
+            The expected ξ at ``field.separations``.
+        mode_powers
+            In its place, P(k) at ``field.wavenumbers``. Some forms take nothing else: see
+            `needs`.
+
+        Returns
+        -------
+        float or ndarray
+            log L. An impossible theory gives -inf; the result is never NaN.
         """
-        theory = self._theory(xi, mode_powers)
+        if mode_powers is None and xi is not None:
+            theory = self._form.from_xi(xi)
+        elif xi is None and mode_powers is not None:
+            theory = self._form.from_powers(mode_powers)
+        else:
+            raise InputError(
+                f"this form takes the theory as {self.needs}=..., and nothing beside it."
+            )
         if theory.ndim == 1:
             value = self._single(theory)
             if value > -math.inf:
@@ -171,31 +184,6 @@ class XiLikelihood:
             self._report(rows[np.argmax(impossible)])
         return values.reshape(theory.shape[:-1])
 
-    def _theory(self, xi: ArrayLike | None, mode_powers: ArrayLike | None) -> Array:
-        """Whichever of the two the form needs, checked."""
-        if xi is not None and mode_powers is None and self._form.needs == "xi":
-            xi, n = as_floats(xi, "the theory's xi"), self.field.n_lags
-            if xi.shape[-1:] == (n,):
-                return xi
-            if xi.shape[-1:] == (self.bundle.field.n_lags,):
-                return xi[..., :n]
-            raise InputError(
-                f"the theory's xi has shape {xi.shape}; its last axis must hold the {n} "
-                f"lags of field.separations."
-            )
-        if xi is not None or mode_powers is None:
-            raise InputError(
-                f"the form {self._name} takes the theory as {self._form.needs}=..., and "
-                f"nothing beside it."
-            )
-        powers = as_floats(mode_powers, "the theory's mode_powers")
-        if powers.shape[-1:] != self.field.wavenumbers.shape:
-            raise InputError(
-                f"the theory's mode_powers have shape {powers.shape}; the last axis must "
-                f"hold the {len(self.field.wavenumbers)} values of field.wavenumbers."
-            )
-        return self._form.from_powers(powers)
-
     def _report(self, theory: Array) -> None:
         if not self._reported:
             self._reported = True
@@ -203,28 +191,3 @@ class XiLikelihood:
                 "The log-likelihood is -inf because %s Later such points are not logged.",
                 self._form.why_impossible(theory),
             )
-
-
-def as_measurement(
-    data: PathLike | ArrayLike | Measurement | None, column: object, xi0: object
-) -> Measurement | None:
-    """What the options ``data``, ``data_column`` and ``xi0`` select."""
-    if data is None and (column is not None or xi0 is not None):
-        raise InputError("data_column and xi0 describe the data; set `data` as well.")
-    if data is None or isinstance(data, Measurement):
-        return data
-    return read_xi(data, column=column, xi0=xi0)
-
-
-def count_lags(n_lags: object, bundle: Bundle, rows: int | None) -> int:
-    """The number of lags that the option ``n_lags`` selects, given `rows` of data."""
-    available = bundle.field.n_lags
-    if n_lags is None:
-        return min(available, rows or available)
-    count = options.whole(n_lags, "n_lags", 1)
-    if count > available:
-        raise InputError(
-            f"n_lags is {count}, but the bundle holds {available} lags. Lower n_lags, or "
-            f"calibrate with more."
-        )
-    return count

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
-from qg_likelihood.spectra import find_spectrum
+from qg_likelihood.fields.spectra import find_spectrum
 
 
 class XiModel:
@@ -27,17 +27,28 @@ class XiModel:
     """
 
     def __init__(self, field: Field, spectrum: str = "gaussian") -> None:
-        self.field = field
+        self.field = field.spectral()
         self._name = spectrum
         self._spectrum = find_spectrum(spectrum)
-        self._power = self._spectrum.on(field)
-        self._parameters = self._spectrum.parameters(field)
+        self._power = self._spectrum.on(self.field)
+        self._parameters = self._spectrum.parameters(self.field)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.field, self._name)
 
     def mode_powers(self, /, **params: ArrayLike) -> Array:
-        """P(k) at ``field.wavenumbers``."""
+        """P(k) at ``field.wavenumbers``.
+
+        Parameters
+        ----------
+        **params
+            The spectrum's parameters. Arrays broadcast, and give a batch.
+
+        Returns
+        -------
+        ndarray
+            The wavenumbers are on the last axis.
+        """
         options.check_keys(params, "spectrum parameter", *self._parameters)
         arrays = [as_finite(value, name) for name, value in params.items()]
         try:
@@ -51,7 +62,7 @@ class XiModel:
             for index in np.ndindex(shape):
                 point = {k: c[index] for k, c in zip(params, columns, strict=True)}
                 powers[index] = self._power(**point)
-        bad = ~(np.isfinite(powers) & (powers >= 0))
+        bad = ~self.field.physical(powers)
         if bad.any():
             *row, mode = np.argwhere(bad)[0]
             values = (
@@ -65,18 +76,33 @@ class XiModel:
         return powers
 
     def xi(self, /, **params: ArrayLike) -> Array:
-        """The expected ξ at ``field.separations``."""
+        """The expected ξ at ``field.separations``: ``field.expected_xi(mode_powers)``.
+
+        Parameters
+        ----------
+        **params
+            The spectrum's parameters. Arrays broadcast, and give a batch.
+
+        Returns
+        -------
+        ndarray
+            The separations are on the last axis.
+        """
         return self.field.expected_xi(self.mode_powers(**params))
 
-    def simulate(self, rng: np.random.Generator | int, /, **params: ArrayLike) -> Array:
-        """A simulated measurement of ξ, drawn with a generator or a seed."""
+    def simulate(self, /, rng: np.random.Generator | int, **params: ArrayLike) -> Array:
+        """A simulated measurement of ξ.
+
+        Parameters
+        ----------
+        rng
+            A generator, or a seed.
+        **params
+            The spectrum's parameters. Arrays broadcast, and give a batch.
+
+        Returns
+        -------
+        ndarray
+            One ξ for each set of parameters.
+        """
         return self.field.simulate(self.mode_powers(**params), np.random.default_rng(rng))
-
-
-def rough_exponential(field: Field, xi: Array) -> dict[str, Any]:
-    """A fiducial that has about the right ξ0 and r_1, for a user who names none."""
-    r1 = np.clip(xi[min(1, len(xi) - 1)] / xi[0], 0.1, 0.99)
-    r0 = float(f"{-field.step / np.log(r1):.3g}")
-    off, on = XiModel(field, "exponential").xi(A=[0.0, 1.0], r0=r0)[:, 0]
-    amplitude = max(xi[0] - off, 0.1 * xi[0]) / (on - off)
-    return {"model": "exponential", "A": float(f"{amplitude:.3g}"), "r0": r0}

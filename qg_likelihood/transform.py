@@ -12,14 +12,26 @@ In every function the last axis is the lag, and leading axes are a batch.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood.arrays import Array, as_finite, as_floats
+from qg_likelihood._support.arrays import Array, as_finite, as_floats
+from qg_likelihood._support.threads import ordered_map
 from qg_likelihood.errors import BoundsError, InputError
-from qg_likelihood.partial_correlation import block_size, x_of_columns, x_of_vector
-from qg_likelihood.threads import ordered_map
+from qg_likelihood.maths.partial_correlation import block_size, x_of_columns, x_of_vector
 
 
 def xi_to_y(xi: ArrayLike) -> Array:
     """Map ξ_0 .. ξ_(n-1) to the unbounded y_1 .. y_(n-1).
+
+        y_n = atanh x_n,    x_n = (2 r_n - r_upper - r_lower) / (r_upper - r_lower).
+
+    Parameters
+    ----------
+    xi
+        ξ_0 .. ξ_(n-1) on the last axis. Leading axes are a batch.
+
+    Returns
+    -------
+    ndarray
+        y, with one entry fewer on the last axis.
 
     Raises
     ------
@@ -38,7 +50,22 @@ def xi_to_y(xi: ArrayLike) -> Array:
 
 
 def y_to_xi(y: ArrayLike, xi0: ArrayLike) -> Array:
-    """Map y_1 .. y_(n-1) and ξ_0 back to ξ_0 .. ξ_(n-1), by Levinson's recursion."""
+    """Map y_1 .. y_(n-1) and ξ_0 back to ξ_0 .. ξ_(n-1), by Levinson's recursion.
+
+        ξ_n = ξ_0 (r_upper + r_lower + (r_upper - r_lower) tanh y_n) / 2.
+
+    Parameters
+    ----------
+    y
+        Any finite values, with the lag on the last axis.
+    xi0
+        The zero lag: one, or one for each vector.
+
+    Returns
+    -------
+    ndarray
+        ξ, with one more entry on the last axis.
+    """
     y, xi0 = as_finite(y, "y"), as_finite(xi0, "xi0")
     if y.ndim == 0:
         raise InputError("y must have the lags on its last axis, but it is one number.")
@@ -64,7 +91,20 @@ def y_to_xi(y: ArrayLike, xi0: ArrayLike) -> Array:
 
 
 def log_jacobian(xi: ArrayLike) -> Array:
-    """log |det ∂(y_1 .. y_(n-1)) / ∂(ξ_1 .. ξ_(n-1))| at fixed ξ_0."""
+    """log |det ∂(y_1 .. y_(n-1)) / ∂(ξ_1 .. ξ_(n-1))| at fixed ξ_0.
+
+        log |J| = -Σ_n log(ξ_0 Π_(j<=n) (1 - x_j²)).
+
+    Parameters
+    ----------
+    xi
+        ξ_0 .. ξ_(n-1) on the last axis. Leading axes are a batch.
+
+    Returns
+    -------
+    ndarray
+        One value for each vector.
+    """
     xi = as_xi(xi)
     return log_jacobian_of_y(xi_to_y(xi), xi[..., 0])
 
@@ -74,6 +114,18 @@ def r_bounds(xi: ArrayLike) -> tuple[Array, Array]:
 
     Each interval depends on the earlier lags alone, so the last lag of `xi` may hold
     any value: append a zero to get the bounds on the next lag.
+
+        r_upper - r_lower = 2 Π_(j<n) (1 - x_j²).
+
+    Parameters
+    ----------
+    xi
+        ξ_0 .. ξ_(n-1) on the last axis. Leading axes are a batch.
+
+    Returns
+    -------
+    r_lower, r_upper : ndarray
+        The bounds on r_1 .. r_(n-1), on the last axis.
     """
     xi = as_finite(as_xi(xi), "xi").copy()
     xi_to_y(xi[..., : max(1, xi.shape[-1] - 1)])

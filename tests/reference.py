@@ -1,5 +1,8 @@
 """Independent calculations and inputs that the tests share."""
 
+from ast import literal_eval
+from pathlib import Path
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -178,3 +181,29 @@ class OwnTheory(Theory):
     def get_xi(self, field):
         k, power = self.current_state["modes"]
         return np.cos(np.outer(field.separations, k)) @ power / 50
+
+
+class StandInLikelihood:
+    """MontePython's base class runs each line of the .data file that has no #."""
+
+    def __init__(self, path, data, command_line):
+        for line in Path(path).read_text().splitlines():
+            if "#" not in line:
+                name, _, value = line.removeprefix("qg_xi.").rpartition("=")
+                setattr(self, name.strip(), literal_eval(value.strip()))
+
+
+class Block(dict):
+    """CosmoSIS's DataBlock: values by section and name, all in lower case."""
+
+    @classmethod
+    def of(cls, **sections):
+        return cls(
+            {(s, k.lower()): v for s, block in sections.items() for k, v in block.items()}
+        )
+
+    def has_section(self, section):
+        return bool(self.keys(section))
+
+    def keys(self, section):
+        return [key for key in self if key[0] == section]

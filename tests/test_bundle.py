@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import qg_likelihood as qg
-from qg_likelihood.archive import checksum
+from qg_likelihood._support.archive import checksum
 from qg_likelihood.bundle import FORMAT_VERSION
 from qg_likelihood.cli import main
 
@@ -21,6 +21,8 @@ RELEASED = {
     "format_1": (6.9123877, "b294d4c03896"),
     "format_2": (6.2767744, "6e382cd2fe82"),
     "format_2_mocks": (6.4876457, "ece19cecd467"),
+    "format_2_sightlines": (-9.5434068, "8e97e06e638f"),
+    "format_3": (6.2767744, "6e382cd2fe82"),
 }
 
 
@@ -43,7 +45,7 @@ def test_every_released_format_opens_whole(root, workdir, name):
     old.save("new.npz")
     for bundle in old, qg.Bundle.load("new.npz"):
         for key, array in stored(root, name).items():
-            if key not in ("format_version", "input", "checksum"):
+            if key not in ("format_version", "input", "checksum") and "." not in key:
                 assert np.array_equal(getattr(bundle, key), array)
         theory = 1.1 * bundle.xi_mean
         if "mocks" not in name:

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.linalg import toeplitz
 
 import qg_likelihood as qg
-from qg_likelihood.forms import FORMS, Settings
+from qg_likelihood.forms import FORMS, Settings, forms_for
 from qg_likelihood.methods import GridPosterior, QuasiGaussian
 
 from reference import recipe, sightlines_recipe
@@ -43,10 +43,9 @@ def every_likelihood(likes, model):
     return likes + [
         qg.XiLikelihood(bundle, form=name, data=data, n_lags=n_lags)
         for bundle in bundles
-        for name, form in FORMS.items()
+        for name, form in forms_for(bundle).items()
         for data in [1.1 * bundle.xi_mean, None][: 1 + bool(form.forecast())]
         for n_lags in (1, 5)
-        if form.suits(bundle.field)
     ]
 
 
@@ -128,7 +127,7 @@ def test_the_formula_at_a_bin(toy, model, measured, y_covariance, index):
     ],
 )
 def test_two_lags_integrate_to_one(toy, model, form, chosen, tolerance):
-    built = FORMS[form](toy, 2, Settings(**chosen))
+    built = FORMS[form](toy, toy.field.with_lags(2), Settings(**chosen))
     powers = model.mode_powers(A=[2.0], k0=0.75)
     loglike, total = built.given_theories(built.from_powers(powers)), 0.0
     nodes, weights = np.polynomial.legendre.leggauss(48)
@@ -163,7 +162,7 @@ def test_scaling_by_the_innovation_variance(toy, model, measured):
 @pytest.mark.parametrize("scale_by", ["xi0", "innovation"])
 def test_draws_follow_the_density(toy, model, rng, scale_by):
     """Then the ratio of another density to theirs has a mean of 1."""
-    form = FORMS["quasi_gaussian"](toy, 4, Settings(scale_by=scale_by))
+    form = FORMS["quasi_gaussian"](toy, toy.field.with_lags(4), Settings(scale_by=scale_by))
     theories = model.xi(A=[2.0, 1.9], k0=[0.62, 0.66])[:, :4]
     loglike = form.given_theories(theories)
     ratios = np.exp([np.diff(loglike(xi))[0] for xi in form.draw(theories[0], 4000, rng)])

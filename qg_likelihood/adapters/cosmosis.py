@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from qg_likelihood._support.files import write_all
+from qg_likelihood._support.options import check_keys
 from qg_likelihood.adapters.parametric import ParametricLikelihood
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import write_all
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
-from qg_likelihood.options import check_keys
 
 _OPTION_SECTION = "module_options"  # cosmosis.datablock.option_section
 _OWN_OPTIONS = ("file", "spectrum", "section", "xi_section", "like_name")

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from qg_likelihood.fields.spectra import find_spectrum
 from qg_likelihood.likelihood import XiLikelihood
-from qg_likelihood.spectra import find_spectrum
 
 
 class ParametricLikelihood:
@@ -13,8 +13,9 @@ class ParametricLikelihood:
     def __init__(self, spectrum: str = "gaussian", **options: Any) -> None:
         self.like = XiLikelihood(**options)
         found = find_spectrum(spectrum)
-        self._power = found.on(self.like.field)
-        self.required, self.optional = found.parameters(self.like.field)
+        field = self.like.field.spectral()
+        self._power = found.on(field)
+        self.required, self.optional = found.parameters(field)
 
     def __call__(self, params: Mapping[str, float]) -> float:
         """The log-likelihood. An impossible spectrum gives -inf."""

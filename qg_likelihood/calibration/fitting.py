@@ -7,16 +7,14 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.linalg import solve_triangular
 
-from qg_likelihood import sinh_arcsinh
-from qg_likelihood.arrays import Array
-from qg_likelihood.bundle import FIT_DEGREE, Bundle
-from qg_likelihood.calibration.tilting import N_BINS
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.bundle.fiducial import FIT_DEGREE, N_BINS, FittedBundle
+from qg_likelihood.bundle.recipe import MockRecipe, SpectrumRecipe
 from qg_likelihood.errors import InputError
-from qg_likelihood.gaussianity import non_gaussianity
-from qg_likelihood.recipe import MockRecipe, Recipe
+from qg_likelihood.maths import sinh_arcsinh
+from qg_likelihood.maths.gaussianity import non_gaussianity
+from qg_likelihood.maths.whitening import sample_root, square_root
 from qg_likelihood.transform import xi_to_y
-from qg_likelihood.version import MADE_WITH
-from qg_likelihood.whitening import sample_root, square_root
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -27,8 +25,8 @@ def fewest_samples(n_lags: int) -> int:
 
 
 def fit_bundle(
-    recipe: Recipe | MockRecipe, xi: Array, xi_mean: Array, mode_powers: Array
-) -> Bundle:
+    recipe: SpectrumRecipe | MockRecipe, xi: Array, xi_mean: Array, mode_powers: Array
+) -> FittedBundle:
     """Fit p(ξ0), and the mean and covariance of y as functions of t = log(ξ0 / its mean).
 
     The mean is a polynomial in t. The covariance is that of the residuals, with the log
@@ -60,12 +58,10 @@ def fit_bundle(
     sigma = np.sqrt(np.diagonal(y_cov, 0, 1, 2))
     effective_size = 1 / np.sum(q_bins**2, axis=1)
     xi_root, y_root = sample_root(xi), sample_root(y)
-    return Bundle(
+    return FittedBundle(
         recipe=recipe,
-        made_with=MADE_WITH,
         xi_mean=xi_mean,
         xi_cov=xi_root.T @ xi_root,
-        mode_means=np.empty(0),
         xi0_bins=xi_mean[0] * np.exp(bins),
         y_mean=y_mean,
         y_cov=y_cov,

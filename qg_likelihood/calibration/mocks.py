@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
+from qg_likelihood.bundle.recipe import MockRecipe
 from qg_likelihood.calibration.fitting import fewest_samples, fit_bundle
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields import MockField
-from qg_likelihood.files import PathLike
+from qg_likelihood.fields.mocks import MockField
+from qg_likelihood.maths.whitening import sample_root
 from qg_likelihood.readers.mocks import LAYOUT, Mocks, read_mocks
-from qg_likelihood.recipe import MockRecipe
 from qg_likelihood.transform import first_bad_lags, masked_y
-from qg_likelihood.whitening import sample_root
 
 
 def calibrate_mocks(
@@ -37,6 +37,10 @@ def calibrate_mocks(
         How many lags to use. None is all.
     column
         The zero lag's column, by name or position from 0, if others come before it.
+
+    Returns
+    -------
+    Bundle
     """
     read = read_mocks(mocks, column=column, n_lags=n_lags, spacing=spacing)
     xi = read.xi
@@ -47,7 +51,7 @@ def calibrate_mocks(
         field = MockField(
             n_lags=xi.shape[1], spacing=read.spacing, free_lags=_free_lags(xi)
         )
-        recipe = MockRecipe(field, Path(read.source).name, len(xi))
+        recipe = MockRecipe(field, {}, Path(read.source).name, len(xi))
         return fit_bundle(recipe, xi, xi.mean(axis=0), np.empty(0))
 
 

@@ -7,19 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from qg_likelihood import calibration
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.files import atomic_write, prepare_output
+from qg_likelihood._support.ranks import Team
 from qg_likelihood.bundle import Bundle, find_bundle
 from qg_likelihood.calibration.mocks import calibrate_mocks
 from qg_likelihood.cli.describe import describe
 from qg_likelihood.cli.output import showing_notes
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import atomic_write, prepare_output
-from qg_likelihood.forms import Settings
-from qg_likelihood.forms.quasi_gaussian import QuasiGaussian
-from qg_likelihood.measurement import format_measurement
-from qg_likelihood.parallel import Team
-from qg_likelihood.recipe import Recipe
-from qg_likelihood.transform import bounds_error, masked_y
+from qg_likelihood.forms import Settings, stand_in
+from qg_likelihood.readers.measured_xi import format_measurement
+from qg_likelihood.transform import bounds_error
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
 
@@ -30,17 +27,17 @@ def calibrate(args: Namespace) -> None:
         raise InputError("give either INPUT.yaml or --mocks FILE.")
     if args.input and (args.spacing or args.n_lags or args.column):
         raise InputError("--spacing, --n-lags and --column go with --mocks alone.")
-    leads = Team(args.comm).leads
-    if leads:
+    is_root = Team(args.comm).is_root
+    if is_root:
         prepare_output(args.output, overwrite=args.force)
     if args.input:
         bundle = calibration.calibrate(args.input, progress=True, comm=args.comm)
-    elif leads:
+    elif is_root:
         with showing_notes():
             bundle = calibrate_mocks(
                 args.mocks, spacing=args.spacing, n_lags=args.n_lags, column=args.column
             )
-    if leads:
+    if is_root:
         bundle.save(args.output, overwrite=args.force)
         print(f"Wrote {args.output}\n{describe(bundle)}")
 
@@ -54,34 +51,21 @@ def mock(args: Namespace) -> None:
     """Write one simulated measurement. Only an earlier mock is replaced unasked."""
     bundle = Bundle.load(args.bundle)
     seed = secrets.randbits(32) if args.seed is None else args.seed
-    xi, origin = _draw(bundle, dict(args.params), np.random.default_rng(seed))
+    field, rng = bundle.field, np.random.default_rng(seed)
+    xi, origin = bundle.simulate(dict(args.params), rng)
+    if xi is None:
+        xi = stand_in(bundle, field, Settings()).draw(bundle.xi_mean, 1, rng)[0]
     origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
     with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
         file.write(
-            format_measurement(args.output, bundle.field.step, xi, [_MOCK_MARK, origin])
+            format_measurement(args.output, field.separations, xi, [_MOCK_MARK, origin])
         )
     print(f"Wrote {args.output}: {origin}")
     if earlier:
         print(f"It replaces the mock with {earlier}")
-    if not masked_y(xi)[1]:
+    if not field.possible(xi):
         lags = bounds_error(xi, "xi").lag
         print(f"WARNING: this spectrum is too steep for float64; set n_lags below {lags}.")
-
-
-def _draw(
-    bundle: Bundle, changes: dict[str, float], rng: np.random.Generator
-) -> tuple[Array, str]:
-    """One ξ, and words for where it came from."""
-    recipe = bundle.recipe
-    if isinstance(recipe, Recipe):
-        powers = recipe.mode_powers(**changes) if changes else bundle.mode_powers
-        params = " ".join(f"{k}={v}" for k, v in {**recipe.fiducial, **changes}.items())
-        return bundle.field.simulate(powers, rng), f"spectrum {recipe.spectrum}, {params}"
-    if changes:
-        raise InputError("a bundle from mocks has no parameters; leave --params out.")
-    form = QuasiGaussian(bundle, bundle.field.n_lags, Settings())
-    xi = form.draw(bundle.xi_mean, 1, rng)[0]
-    return xi, f"the quasi-Gaussian fitted to {recipe.mocks}"
 
 
 def _earlier_mock(path: Path) -> str | None:

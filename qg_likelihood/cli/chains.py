@@ -4,8 +4,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from qg_likelihood import options
-from qg_likelihood.cli.output import format_table
+from qg_likelihood._support import options
+from qg_likelihood._support.text import format_table
 from qg_likelihood.cobaya_plugin.chains import Chain, legend_labels
 from qg_likelihood.errors import InputError
 from qg_likelihood.plots.style import check_format

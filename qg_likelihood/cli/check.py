@@ -7,17 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood.calibration.tilted import most_lags
+from qg_likelihood._support.files import atomic_write
+from qg_likelihood._support.options import format_yaml
+from qg_likelihood.bundle.recipe import SpectrumRecipe
+from qg_likelihood.calibration.exact import most_lags
 from qg_likelihood.cli.output import write_json
-from qg_likelihood.diagnostics.fit import Fit, best_fit, check_fit
-from qg_likelihood.diagnostics.recalibration import MAX_DISTANCE, distances
+from qg_likelihood.diagnostics.best_fit import best_fit
+from qg_likelihood.diagnostics.goodness_of_fit import Fit, check_fit
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import atomic_write
-from qg_likelihood.forms import FORMS
-from qg_likelihood.options import format_yaml
+from qg_likelihood.forms import forms_for
+from qg_likelihood.forms.base import MAX_DISTANCE
 from qg_likelihood.plots.diagnostics import plot_fit
-from qg_likelihood.recipe import Recipe
 
 _NEW_MOCKS = "Simulate new mocks at the best fit, and run `calibrate --mocks` on them."
 
@@ -34,15 +35,15 @@ def check(args: Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(args.seed)
     fit = check_fit(run, like.data, best_fit(run, like, rng), rng)
-    distance = distances(fit.xi[: len(fit.residuals)], run.bundle)
-    fixed = FORMS[form].fixed_at_fiducial
-    recalibrate = any(distance[name] > MAX_DISTANCE for name in fixed)
+    distance = run.field.distances(fit.theory.xi, run.bundle.xi_mean[run.field.positions])
+    fixed = run.form.distances(fit.theory.xi)
+    recalibrate = any(value > MAX_DISTANCE for value in fixed.values())
 
     p_value = f"p = {fit.p_value:.3g}"
     if fit.p_value * fit.simulations < 1:  # worse than every simulation
         p_value = f"p < {1 / fit.simulations:.2g}"
     verdict = "does NOT describe" if fit.p_value < 0.01 else "is consistent with"
-    print(f"Best fit ({form}, {run.field.n_lags} lags): {run.describe(fit.point)}")
+    print(f"Best fit ({form}, {run.field.size_text}): {run.describe(fit.point)}")
     print(f"chi2 in y: {fit.chi2:.1f} for {fit.dof} degrees of freedom")
     print(f"{p_value}, from {fit.simulations} simulations: the model {verdict} the data.")
     if fit.at_edge:
@@ -56,13 +57,13 @@ def check(args: Namespace) -> None:
         )
     if recalibrate:
         print("WARNING: the best fit is too far from the fiducial to trust the error bars.")
-        simulated = isinstance(run.bundle.recipe, Recipe)
+        simulated = isinstance(run.bundle.recipe, SpectrumRecipe)
         print(_recalibration_advice(run, fit, args.output) if simulated else _NEW_MOCKS)
 
     report = {
         "likelihood": run.name,
         "form": form,
-        "n_lags": run.field.n_lags,
+        "n_lags": run.field.size,
         "seed": args.seed,
         "best_fit": dict(zip(run.names, fit.point, strict=True)),
         "at_prior_edge": fit.at_edge,
@@ -85,7 +86,11 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
     names = (folder / f"recalibrated_{number}.npz" for number in count(1))
     bundle = next(name for name in names if not name.exists())
     spectrum = run.spectrum_at(fit.point)
-    n_lags = most_lags(run.field, fit.theory) if run.theory.has_powers else run.field.n_lags
+    n_lags = (
+        most_lags(run.field, fit.theory.mode_powers)
+        if fit.theory.has_powers
+        else run.field.size
+    )
     recipe = run.bundle.recipe.to_options() | {
         "spectrum": spectrum or {"model": "module:function"},
         "n_lags": n_lags,
@@ -95,10 +100,10 @@ def _recalibration_advice(run: Run, fit: Fit, folder: Path) -> str:
             comment = "The bundle's input, with its fiducial moved to the best fit."
             file.write(format_yaml(recipe, comment))
     first = "" if spectrum else f"Put your best-fit P(k) under `spectrum` in {source}. "
-    fewer = f" and `n_lags: {n_lags}`" if n_lags < run.field.n_lags else ""
+    fewer = f" and `n_lags: {n_lags}`" if n_lags < run.field.size else ""
     command = ["qg-likelihood", "calibrate", str(source), "-o", str(bundle)]
     other = ""
-    if run.theory.suits(FORMS["saddlepoint"]):
+    if (form := forms_for(run.bundle).get("saddlepoint")) and run.theory.suits(form):
         other = " Or use `form: saddlepoint`, which has no fiducial."
     return (
         f"{first}Recalibrate with\n\n    {shlex.join(command)}\n\nand set "

@@ -6,8 +6,10 @@ from typing import Any
 
 from cobaya.mpi import set_mpi_disabled
 
-from qg_likelihood import options
-from qg_likelihood.cli.output import format_table, write_json
+from qg_likelihood._support import options
+from qg_likelihood._support.ranks import Team
+from qg_likelihood._support.text import format_table
+from qg_likelihood.cli.output import write_json
 from qg_likelihood.diagnostics.coverage import (
     COARSE_POINTS,
     EXACT,
@@ -18,8 +20,7 @@ from qg_likelihood.diagnostics.coverage import (
 )
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms import FORMS
-from qg_likelihood.parallel import Team
+from qg_likelihood.forms import FORMS, forms_for
 from qg_likelihood.plots.diagnostics import plot_coverage
 
 
@@ -37,13 +38,13 @@ def coverage(args: Namespace) -> None:
         max_points=args.max_points,
         progress=True,
     )
-    if not run.team.leads:
+    if not run.team.is_root:
         return
     summary = summarise(results, run.names)
     report = {
         "likelihood": run.name,
         "parameters": run.names,
-        "n_lags": run.field.n_lags,
+        "n_lags": run.field.size,
         "trials": args.trials,
         "seed": args.seed,
         "max_points": args.max_points,
@@ -54,7 +55,7 @@ def coverage(args: Namespace) -> None:
     levels = {label: result.level for label, result in results.items()}
     plot_coverage(levels, args.output / "coverage.png")
 
-    print(f"\n{args.trials} truths from the prior of {args.run}, {run.field.n_lags} lags\n")
+    print(f"\n{args.trials} truths from the prior of {args.run}, {run.field.size_text}\n")
     print(_table(summary, run.names))
     print(
         f"\nHonest error bars hold the truth in {LEVELS['68']:.1%} and {LEVELS['95']:.1%} "
@@ -75,7 +76,9 @@ def coverage(args: Namespace) -> None:
 
 
 def _forms(asked: Sequence[str] | None, run: Run) -> list[str]:
-    possible = [name for name, form in FORMS.items() if run.theory.suits(form)]
+    possible = [
+        name for name, form in forms_for(run.bundle).items() if run.theory.suits(form)
+    ]
     if asked is None:
         asked = [name for name in possible if not FORMS[name].slow] + [run.options["form"]]
     for name in asked:

@@ -3,7 +3,7 @@
 import logging
 from argparse import Namespace
 
-from qg_likelihood.files import shipped, write_all
+from qg_likelihood._support.files import shipped, write_all
 
 
 def init(args: Namespace) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from qg_likelihood._support.files import write_all
 from qg_likelihood.bundle import find_bundle
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import write_all
 
 _MODULE = '''\
 """Written by `qg-likelihood montepython`. The options are in {name}.data."""
@@ -53,7 +53,7 @@ def montepython(args: Namespace) -> None:
         "spectrum": spectrum,
         **run.options,
         "bundle": bundle if bundle == "toy" else _path(find_bundle(bundle)),
-        "data": run.data and _path(Path(run.data.source)),
+        "data": None if run.data is None else _path(Path(run.data_source)),
         "use_nuisance": list(parameters),
         "content": run.likelihood().content_hash,
     }

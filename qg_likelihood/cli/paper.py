@@ -7,8 +7,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from qg_likelihood import options
-from qg_likelihood.cli.output import format_table, write_json
+from qg_likelihood._support import options
+from qg_likelihood._support.text import format_table
+from qg_likelihood.cli.output import write_json
 from qg_likelihood.paper import PARTS
 from qg_likelihood.paper.report import PAPER, tables
 from qg_likelihood.paper.workbench import Workbench

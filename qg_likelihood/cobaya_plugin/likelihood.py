@@ -7,7 +7,6 @@ from cobaya.log import LoggedError
 
 from qg_likelihood.bundle import find_bundle
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms import FORMS
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
 
@@ -47,14 +46,10 @@ class QGLikelihood(Likelihood):
             self._like = XiLikelihood(**chosen, logger=self.log)
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
-        self._needs = FORMS[self.form].needs
-        if self._needs != "xi":
-            self.log.info(
-                "The form %s needs a theory with get_%s(field), such as XiTheory. If yours "
-                "has only get_xi, use form: quasi_gaussian.",
-                self.form,
-                self._needs,
-            )
+        self._needs = self._like.needs
+        self.log.info(
+            "The form %s needs a theory with get_%s(field).", self.form, self._needs
+        )
         self._check_unchanged()
 
     def get_version(self) -> str:
@@ -84,10 +79,7 @@ class QGLikelihood(Likelihood):
         self._theory = getattr(provider, f"get_{self._needs}")  # slow to look up
 
     def logp(self, **params_values: Any) -> float:
-        theory = self._theory(self._like.field)
-        value = (
-            self._like(theory) if self._needs == "xi" else self._like(mode_powers=theory)
-        )
+        value = self._like(**{self._needs: self._theory(self._like.field)})
         if not isinstance(value, float):
             raise LoggedError(self.log, "get_%s must return one vector.", self._needs)
         return value

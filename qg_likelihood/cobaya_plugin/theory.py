@@ -6,10 +6,10 @@ from typing import Any
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import Field
-from qg_likelihood.spectra import find_spectrum
+from qg_likelihood.fields import Field, SpectralField
+from qg_likelihood.fields.spectra import find_spectrum
 from qg_likelihood.version import __version__
 
 
@@ -58,6 +58,7 @@ class XiTheory(Theory):
         """Keep a likelihood's field, and return the parameters that it requires."""
         if not isinstance(field, Field):
             raise InputError(f"Ask for {product} with {{'field': bundle.field}}.")
+        field = field.spectral()
         if field.redshifts is not None and "z" in self.input_params:
             raise InputError(
                 "The sightlines have their own redshifts; remove z from params."
@@ -73,9 +74,29 @@ class XiTheory(Theory):
         state["mode_powers"] = [power(**params) for power in self._powers]
 
     def get_mode_powers(self, field: Field) -> Array:
-        """P(k) at ``field.wavenumbers``."""
+        """P(k) at ``field.wavenumbers``.
+
+        Parameters
+        ----------
+        field
+            One that a likelihood has asked for.
+
+        Returns
+        -------
+        ndarray
+        """
         return self.current_state["mode_powers"][self._index[field]].copy()
 
-    def get_xi(self, field: Field) -> Array:
-        """The expected ξ at ``field.separations``."""
+    def get_xi(self, field: SpectralField) -> Array:
+        """The expected ξ at ``field.separations``.
+
+        Parameters
+        ----------
+        field
+            One that a likelihood has asked for.
+
+        Returns
+        -------
+        ndarray
+        """
         return field.expected_xi(self.current_state["mode_powers"][self._index[field]])

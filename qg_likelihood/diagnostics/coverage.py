@@ -9,14 +9,14 @@ import numpy as np
 from scipy.stats import qmc
 from tqdm import tqdm
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.diagnostics.posteriors import Posteriors
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.diagnostics.trials import Trials
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms import FORMS, Form
-from qg_likelihood.forms.base import usable_powers
-from qg_likelihood.sampling import cell_centres
+from qg_likelihood.forms import FORMS, Form, find_form
+from qg_likelihood.maths.gamma_draws import cell_centres
 
 LEVELS = {"68": math.erf(1 / math.sqrt(2)), "95": math.erf(2 / math.sqrt(2))}
 #: A label for each form and each ``y_covariance`` that matters to it.
@@ -35,11 +35,20 @@ COARSE_SHARE = 0.05  # ... and so is a form with more than this share of such tr
 
 @dataclass(frozen=True)
 class _Contender:
-    """A likelihood under test, as a function of theories and then of a trial."""
+    """A likelihood under test: from theories, to a function from trials to log L."""
 
-    given_theories: Callable[[Array], Callable[[int], Array]]
-    at_truth: Callable[[int], float]
+    given_theories: Callable[[Theories], Callable[[Indices], Array]]
     batch_size: int
+
+    def at_truths(self, theories: Theories, trials: range) -> Array:
+        """Each trial's log-likelihood at its own truth."""
+        blocks = np.array_split(np.array(trials, np.intp), 1 + len(trials) // self._few)
+        parts = [self.given_theories(theories[b])(b).diagonal() for b in blocks if len(b)]
+        return np.concatenate([np.empty(0), *parts])
+
+    @property
+    def _few(self) -> int:
+        return min(8, self.batch_size)
 
 
 def measure_coverage(
@@ -61,19 +70,20 @@ def measure_coverage(
     contenders = _contenders(run, labels, drawn)
     results, mine = {}, run.team.share(trials)
     for label, contender in contenders.items():
-        at_truth = run.team.join(np.array([contender.at_truth(trial) for trial in mine]))
+        at_truth = run.team.join(contender.at_truths(drawn.theories, mine))
         results[label] = Posteriors(drawn.truths, at_truth + drawn.log_prior)
 
     sobol = qmc.Sobol(len(run.names), rng=point_rng)
-    size = 2 ** int(math.log2(min(1024, max_points, 2**26 // drawn.theories.shape[1])))
+    width = max(run.field.size, run.theory.n_powers)
+    size = 2 ** int(math.log2(min(1024, max_points, 2**26 // width)))
     pending = {label: np.arange(trials) for label in contenders}
     total = trials * len(contenders)
     with tqdm(
-        total=total, desc="Posteriors", disable=not (progress and run.team.leads)
+        total=total, desc="Posteriors", disable=not (progress and run.team.is_root)
     ) as bar:
         while sobol.num_generated < max_points and any(map(len, pending.values())):
             points = run.from_unit_cube(cell_centres(sobol.random(size)))
-            evaluated = run.evaluate(points)
+            evaluated = run.evaluate(points, with_powers=drawn.theories.has_powers)
             for label, waiting in pending.items():
                 own = waiting[run.team.share(len(waiting))]
                 _add_points(results[label], contenders[label], own, points, *evaluated)
@@ -143,57 +153,31 @@ def _contenders(run: Run, labels: Sequence[str], drawn: Trials) -> dict[str, _Co
     for label in labels:
         name, y_covariance = VARIANTS[label]
         settings = replace(run.settings, y_covariance=y_covariance or "conditional")
-        form = FORMS[name](run.bundle, run.field.n_lags, settings)
-        contenders[label] = _from_form(run, form, drawn)
-    if run.field.modes and drawn.drawn_powers is not None:
-        contenders[EXACT] = _exact(
-            run.field.modes.shapes, drawn.theories, drawn.drawn_powers
-        )
+        form = find_form(name, run.bundle)(run.bundle, run.field, settings)
+        contenders[label] = _from_form(form, drawn.xi)
+    if exact := drawn.exact:
+        contenders[EXACT] = _Contender(lambda theories: exact(theories.mode_powers), 1024)
     return contenders
 
 
-def _from_form(run: Run, form: Form, drawn: Trials) -> _Contender:
-    def given_theories(theories: Array) -> Callable[[int], Array]:
-        loglike = form.given_theories(run.theory.for_form(form, theories))
-        return lambda trial: loglike(drawn.xi[trial])
-
-    def at_truth(trial: int) -> float:
-        return form.given_data(drawn.xi[trial])(
-            run.theory.for_form(form, drawn.theories[trial])
-        )
-
-    return _Contender(given_theories, at_truth, form.batch_size())
-
-
-def _exact(shapes: Array, true_powers: Array, drawn_powers: Array) -> _Contender:
-    """Each mode's power is a gamma variable."""
-    totals = shapes * drawn_powers
-
-    def given_theories(powers: Array) -> Callable[[int], Array]:
-        usable = usable_powers(powers, 1)
-        # A mode without power gets a trace of it, which only adds a constant.
-        rates = 1 / np.maximum(np.where(usable[:, None], powers, 1.0), 1e-200)
-        log_rates = np.where(usable, np.log(rates) @ shapes, -np.inf)
-        return lambda trial: log_rates - rates @ totals[trial]
-
-    return _Contender(
-        given_theories, lambda i: given_theories(true_powers[[i]])(i)[0], 1024
-    )
+def _from_form(form: Form, data: Array) -> _Contender:
+    given = form.given_trials(data)
+    return _Contender(lambda theories: given(theories.for_form(form)), form.batch_size())
 
 
 def _add_points(
     result: Posteriors,
     contender: _Contender,
-    trials: np.ndarray,
+    trials: Indices,
     points: Array,
     log_prior: Array,
     log_external: Array,
-    theories: Array,
+    theories: Theories,
 ) -> None:
     """Feed the points to these trials, in pieces small enough for memory."""
     for start in range(0, len(points) if len(trials) else 0, contender.batch_size):
         part = slice(start, start + contender.batch_size)
         loglike = contender.given_theories(theories[part])
         for some in np.array_split(trials, math.ceil(len(trials) / 256)):
-            values = np.array([loglike(trial) for trial in some])
+            values = loglike(some)
             result.add(some, points[part], values, log_prior[part], log_external[part])

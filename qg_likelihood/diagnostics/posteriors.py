@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qg_likelihood.arrays import Array
-from qg_likelihood.parallel import Team
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.ranks import Team
 
 
 class Posteriors:

@@ -11,16 +11,17 @@ from cobaya.log import LoggedError, NoLogging
 from cobaya.model import get_model
 from cobaya.yaml import InputSyntaxError, yaml_load_file
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import PathLike, find
+from qg_likelihood._support.ranks import ALONE, Team
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
-from qg_likelihood.diagnostics.theory import RunTheory
+from qg_likelihood.diagnostics.theory import RunTheory, Theories
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike, find
-from qg_likelihood.forms import FORMS, Settings
-from qg_likelihood.likelihood import OPTIONS, XiLikelihood, as_measurement, count_lags
-from qg_likelihood.parallel import ALONE, Team
+from qg_likelihood.forms import Form, Settings, find_form, stand_in
+from qg_likelihood.likelihood import OPTIONS, XiLikelihood
+from qg_likelihood.readers.selection import DataOptions, select
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -46,15 +47,17 @@ class Run:
             self.info = update_info(_checked_blocks(content))
             self.options = self._choose(likelihood)
             self.bundle = Bundle.load(self.options["bundle"])
-            self.data = as_measurement(
-                *map(self.options.get, ("data", "data_column", "xi0"))
+            form = find_form(self.options["form"], self.bundle)
+            self.settings = Settings(**self._options_of(Settings))
+            chosen = DataOptions(**self._options_of(DataOptions))
+            self.field, self.data, self.data_source = select(
+                self.bundle.field, chosen, logger
             )
-            rows = None if self.data is None else len(self.data.xi)
-            n_lags = count_lags(self.options["n_lags"], self.bundle, rows)
-            self.field = self.bundle.field.with_lags(n_lags)
-            self._start_model()
+            self.form = form(self.bundle, self.field, self.settings)
+            self.theory = RunTheory(self._build_model, self.form)
+        self._model = self.theory.model
         others = [name for name in self.info["likelihood"] if name != self.name]
-        if others and team.leads:
+        if others and team.is_root:
             logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
         self._prior = self._model.prior
         self.names: list[str] = list(self._model.parameterization.sampled_params())
@@ -76,23 +79,20 @@ class Run:
         if name is None and len(blocks) > 1:
             raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
         self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
-        options.choice(blocks[self.name]["form"], FORMS, "form")
-        chosen = {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
-        self.settings = Settings(
-            **{k: v for k, v in chosen.items() if k in vars(Settings())}
-        )
-        return chosen
+        return {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
 
-    def _start_model(self) -> None:
-        """Build the model with a flat likelihood, which only asks for the theory."""
+    def _options_of(self, group: type) -> dict[str, Any]:
+        return {k: v for k, v in self.options.items() if k in vars(group())}
+
+    def _build_model(self, request: dict[str, Any]) -> Any:
+        """The model with a flat likelihood, which only asks for the theory."""
         params = self.info.get("params") or {}
-        request = {FORMS[self.options["form"]].needs: {"field": self.field}}
         likelihoods: dict[str, Any] = {
             self.name: {"external": lambda _self=None: 0.0, "requires": request}
         }
         if len(self.info["likelihood"]) > 1:
             likelihoods["one"] = None  # takes the parameters of those left out
-        self._model = get_model(
+        return get_model(
             {
                 "theory": self.info.get("theory") or {},
                 "prior": self.info.get("prior") or {},
@@ -102,11 +102,10 @@ class Run:
                 "debug": logging.WARNING,
             }
         )
-        self.theory = RunTheory(self._model, self.bundle, self.field)
 
     def likelihood(self) -> XiLikelihood:
         """The run's likelihood, as a chain would use it."""
-        chosen: dict[str, Any] = self.options | {"bundle": self.bundle, "data": self.data}
+        chosen: dict[str, Any] = self.options | {"bundle": self.bundle}
         return XiLikelihood(**chosen)
 
     def is_flat(self, name: str) -> bool:
@@ -125,39 +124,48 @@ class Run:
         tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(self.names)))
         return np.where(np.isfinite(support), support, tails)
 
-    def evaluate(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return the log-prior, its part from external priors, and theory vectors.
+    def evaluate(
+        self, points: Array, *, with_powers: bool = False
+    ) -> tuple[Array, Array, Theories]:
+        """Return the log-prior, its part from external priors, and the theories.
 
         A point that the theory rejects counts as outside the prior, as it would in a
-        chain. Such points get the bundle's fiducial as a placeholder.
+        chain. Such points get the bundle's fiducial ξ as a placeholder.
         """
         points = points[self.team.share(len(points))]
+        with_powers |= self.form.needs == "mode_powers"
         log_prior, log_external = np.full((2, len(points)), -np.inf)
-        theories = np.tile(self.theory.fiducial, (len(points), 1))
+        xi = np.tile(self.bundle.xi_mean[self.field.positions], (len(points), 1))
+        powers = np.full((len(points), self.theory.n_powers * with_powers), np.nan)
         with self._naming_the_source():
             for row, point in enumerate(points):
                 result = self._model.logposterior(point)
-                if result.logpost > -np.inf:
-                    log_prior[row] = result.logprior
-                    log_external[row] = sum(result.logpriors[1:])
-                    try:
-                        theories[row] = self.theory.vector()
-                    except InputError as error:
-                        raise InputError(f"at {self.describe(point)}, {error}") from None
+                if result.logpost == -np.inf:
+                    continue
+                log_prior[row] = result.logprior
+                log_external[row] = sum(result.logpriors[1:])
+                try:
+                    xi[row], found = self.theory.current(point, with_powers=with_powers)
+                except InputError as error:
+                    raise InputError(f"at {self.describe(point)}, {error}") from None
+                if found is not None:
+                    powers[row] = found
         join = self.team.join
-        return join(log_prior), join(log_external), join(theories)
+        return join(log_prior), join(log_external), Theories(join(xi), join(powers))
 
-    def simulate(self, points: Array, theories: Array, rng: np.random.Generator) -> Array:
-        """One measurement at each point: by the theory's simulator, or the field's."""
-        if not self.theory.has_simulator:
-            return self.field.simulate(theories, rng)
+    def simulate_by_theory(self, points: Array, rng: np.random.Generator) -> Array:
+        """One measurement at each point, from the theory's ``simulate_xi``."""
         generators, mine = rng.spawn(len(points)), self.team.share(len(points))
-        xi = np.empty((len(mine), self.field.n_lags))
+        xi = np.empty((len(mine), self.field.size))
         with self._naming_the_source():
             for row, index in enumerate(mine):
                 self._model.logposterior(points[index])
                 xi[row] = self.theory.simulate(generators[index])
         return self.team.join(xi)
+
+    def stand_in(self) -> Form:
+        """The form to draw measurements from, where nothing can simulate them."""
+        return stand_in(self.bundle, self.field, self.settings)
 
     def describe(self, point: Array) -> str:
         """A point as ``A=1.2 k0=0.9``."""

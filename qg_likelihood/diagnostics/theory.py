@@ -1,89 +1,141 @@
 """What a user's Cobaya theory can give for one field, and how to ask it."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
-from qg_likelihood.arrays import Array, as_floats
-from qg_likelihood.bundle import Bundle
+from qg_likelihood._support.arrays import Array, as_floats
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import Field
+from qg_likelihood.fields import SpectralField
 from qg_likelihood.forms import Form
+
+
+@dataclass(frozen=True)
+class Theories:
+    """The theory at some points, a row for each, under the names that forms ask by.
+
+    `mode_powers` are those whose mean ξ is `xi`. They are NaN where no such powers are
+    known, and have no columns if they were not asked for.
+    """
+
+    xi: Array
+    mode_powers: Array
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.xi[rows], self.mode_powers[rows])
+
+    @property
+    def has_powers(self) -> bool:
+        """Whether the powers are known at every point."""
+        return bool(self.mode_powers.size) and not np.isnan(self.mode_powers).all(-1).any()
+
+    def for_form(self, form: Form) -> Array:
+        """The product that this form takes."""
+        return getattr(self, form.needs)
 
 
 class RunTheory:
     """The theory of a Cobaya model, at the point that the model evaluated last.
 
-    A *theory vector* is the mode powers if there is any way to get them, and else ξ.
-
-    Attributes
+    Parameters
     ----------
-    has_powers
-        Whether theory vectors are mode powers.
-    recovers_powers
-        Whether those are found from the theory's ξ, and not given by it.
-    has_simulator
-        Whether the theory has a method ``simulate_xi``.
-    fiducial
-        The bundle's theory vector.
+    build
+        Makes the model with these requirements.
+    form
+        The run's form. The theory is asked for exactly what it asks for.
     """
 
-    def __init__(self, model: Any, bundle: Bundle, field: Field) -> None:
-        theories, self._field = model.theory.values(), field
+    def __init__(self, build: Callable[[dict[str, Any]], Any], form: Form) -> None:
+        self._build, self._form, self._field = build, form, form.field
+        request = {"field": form.field}
+        self.model = build({form.needs: request})
+        theories = self.model.theory.values()
         self._simulators = [t.simulate_xi for t in theories if hasattr(t, "simulate_xi")]
-        self.has_simulator = bool(self._simulators)
-        gives_powers = any(hasattr(t, "get_mode_powers") for t in theories)
-        gives_powers &= bool(bundle.mode_powers.size)
-        complete = None if gives_powers or self.has_simulator else field.invertible()
-        if complete:
-            unit_powers = np.eye(len(complete.wavenumbers))
-            self._powers_per_xi = np.linalg.pinv(complete.expected_xi(unit_powers))
-        self.recovers_powers = complete is not None
-        self.has_powers = gives_powers or self.recovers_powers
-        xi_mean = bundle.xi_mean[: field.n_lags]
-        self.fiducial = bundle.mode_powers if self.has_powers else xi_mean
-
-        self._asked, product = complete or field, "mode_powers" if gives_powers else "xi"
-        self._size = len(field.wavenumbers) if gives_powers else self._asked.n_lags
-        model.add_requirements({product: {"field": self._asked}})
-        self._name = f"get_{product}"
-        self._get = getattr(model.provider, self._name)
+        self._gives_powers, self._complete = False, None
+        if isinstance(form.field, SpectralField):
+            self._gives_powers = any(hasattr(t, "get_mode_powers") for t in theories)
+            self._complete = None if self._simulators else form.field.invertible()
+        if self._gives_powers:
+            self.model.add_requirements({"mode_powers": request})
+        self._get = getattr(self.model.provider, f"get_{form.needs}")
+        self._take = {"xi": self._from_xi, "mode_powers": self._from_powers}[form.needs]
+        #: Whether some powers were found from ξ, which is too noisy for faint modes.
+        self.recovered_powers = False
 
     @property
-    def can_simulate(self) -> bool:
-        """Whether the theory, or else the field, can simulate a measurement."""
-        return self.has_simulator or self.has_powers
+    def has_simulator(self) -> bool:
+        """Whether the theory has a method ``simulate_xi``."""
+        return bool(self._simulators)
+
+    @property
+    def n_powers(self) -> int:
+        """How many mode powers there may be a way to get."""
+        possible = self._gives_powers or self._complete is not None
+        return len(self._field.spectral().wavenumbers) if possible else 0
 
     def suits(self, form: type[Form]) -> bool:
-        """Whether the field and the theory give what this form needs."""
-        return form.suits(self._field) and (self.has_powers or form.needs == "xi")
+        """Whether the theory gives what this form needs."""
+        return form.needs in ("xi", *["mode_powers"] * bool(self.n_powers))
 
-    def xi(self, vectors: Array) -> Array:
-        """The expected ξ of theory vectors."""
-        return self._field.expected_xi(vectors) if self.has_powers else vectors
+    def current(self, point: Array, *, with_powers: bool) -> tuple[Array, Array | None]:
+        """ξ as the chain would see it, and the powers that give it if they are known."""
+        return self._take(self._get(self._field), point, with_powers)
 
-    def for_form(self, form: Form, vectors: Array) -> Array:
-        """Theory vectors as this form takes them."""
-        return self.xi(vectors) if form.needs == "xi" else vectors
+    def _from_powers(self, result: Any, point: Array, _: bool) -> tuple[Array, Array]:
+        powers = _checked(result, "get_mode_powers", self.n_powers)
+        return self._field.spectral().expected_xi(powers), powers
 
-    def vector(self) -> Array:
-        """The current theory vector."""
-        values = _checked(self._get(self._asked), self._name, self._size)
-        if not self.recovers_powers:
-            return values
-        powers = np.maximum(values @ self._powers_per_xi, 0.0)
-        if not np.abs(self._asked.expected_xi(powers) - values).max() <= 1e-6 * values[0]:
-            raise InputError(
-                "the bundle's field cannot simulate the theory's xi: no positive powers of "
-                "its modes give it. Sum over field.wavenumbers in get_xi, or add "
-                "get_mode_powers(field)."
-            )
-        return powers
+    def _from_xi(
+        self, result: Any, point: Array, with_powers: bool
+    ) -> tuple[Array, Array | None]:
+        xi = _checked(self._form.from_xi(result), "get_xi", self._field.size)
+        if not with_powers:
+            return xi, None
+        for source in self._given_powers, self._recovered_powers:
+            if (powers := source(point)) is not None:
+                misfit = np.abs(self._field.spectral().expected_xi(powers) - xi).max()
+                if not misfit > 1e-6 * np.abs(xi).max():  # a NaN is refused by the caller
+                    return xi, powers
+        return xi, None
+
+    def _given_powers(self, point: Array) -> Array | None:
+        if not self._gives_powers:
+            return None
+        result = self._get_powers(self._field)
+        return _checked(result, "get_mode_powers", self.n_powers)
+
+    @cached_property
+    def _get_powers(self) -> Callable[[Any], Any]:
+        return self.model.provider.get_mode_powers  # slow to look up
+
+    def _recovered_powers(self, point: Array) -> Array | None:
+        if self._complete is None:
+            return None
+        model, powers_per_xi = self._inversion
+        model.logposterior(point)
+        xi = as_floats(model.provider.get_xi(self._complete), "the result of get_xi")
+        if xi.shape != (self._complete.size,):
+            return None
+        self.recovered_powers = True
+        return np.maximum(xi @ powers_per_xi, 0.0)
+
+    @cached_property
+    def _inversion(self) -> tuple[Any, Array]:
+        """A model of its own, so that the run's theory is asked for one field alone."""
+        assert self._complete is not None
+        xi_per_power = self._complete.expected_xi(np.eye(self.n_powers))
+        return self._build({"xi": {"field": self._complete}}), scipy.linalg.pinv(
+            xi_per_power
+        )
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """One measurement from the theory's own simulator."""
         drawn = self._simulators[0](self._field, rng)
-        return _checked(drawn, "simulate_xi", self._field.n_lags)
+        return _checked(drawn, "simulate_xi", self._field.size)
 
 
 def _checked(result: Any, method: str, size: int) -> Array:

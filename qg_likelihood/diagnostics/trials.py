@@ -5,87 +5,95 @@ from typing import Self
 
 import numpy as np
 
-from qg_likelihood import limits
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import limits
+from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms.base import usable_powers
-from qg_likelihood.transform import masked_y
+from qg_likelihood.fields.base import ExactLikelihood
 
 
 @dataclass(frozen=True)
 class Trials:
-    """A row for each trial. `theories` are the vectors of `RunTheory`.
-
-    `drawn_powers` are those of the modes that made each ξ, if the field has modes and the
-    theory gave their means.
-    """
+    """A row for each trial. `exact` is the likelihood of the modes behind each ξ."""
 
     truths: Array
     log_prior: Array
-    theories: Array
+    theories: Theories
     xi: Array
-    drawn_powers: Array | None
+    exact: ExactLikelihood | None
 
     @classmethod
     def draw(cls, run: Run, count: int, rng: np.random.Generator) -> Self:
         """Draw `count` trials, refusing a prior that cannot be simulated."""
-        if not run.theory.can_simulate:
-            raise InputError(
-                f"{run.source}: a coverage test simulates a measurement at each truth, and "
-                f"the theory's mean xi is not enough for that with this bundle. Give the "
-                f"theory a method simulate_xi(self, field, rng) that returns one simulated "
-                f"xi at its current parameters."
-            )
         size = count * run.bundle.mode_powers.size  # several arrays of this size are kept
         limits.check(
             size, limits.VALUES // 2, "trials times wavenumbers", "Lower --trials."
         )
-        truths, log_prior, theories = _draw_truths(run, count, rng)
-        physical, modes, drawn = np.ones(count, dtype=bool), run.field.modes, None
-        if run.theory.has_powers:
-            physical = usable_powers(theories, run.field.independent_lags)
-            theories = np.where(physical[:, None], theories, 0.0)
-        if modes and run.theory.has_powers and not run.theory.has_simulator:
-            drawn = modes.draw(theories, rng)
-            xi = run.field.expected_xi(drawn)
+        truths, log_prior, theories = draw_from_prior(run, count, rng)
+
+        def require(good: Flags, problem: str) -> None:
+            if not good.all():
+                raise InputError(
+                    f"{run.source}: {np.sum(~good)} of {count} truths cannot be simulated, "
+                    f"such as {run.describe(truths[np.argmin(good)])}, where {problem}. "
+                    f"Leaving them out would bias the test; narrow the prior or use fewer "
+                    f"{run.field.entries}."
+                )
+
+        powers, exact = theories.mode_powers, None
+        if theories.has_powers:
+            usable = run.field.spectral().usable(powers)
+            require(usable, "the spectrum is negative, zero or not finite")
+        steep = "the spectrum is too steep, or xi is otherwise out of bounds"
+        require(run.field.possible(theories.xi), steep)
+        if run.theory.has_simulator:
+            xi = run.simulate_by_theory(truths, rng)
+        elif theories.has_powers:
+            xi, exact = run.bundle.simulate_trials(run.field, powers, rng)
+        elif (form := run.stand_in()).draws_modes:
+            xi = np.vstack([form.draw(mean, 1, rng) for mean in theories.xi])
         else:
-            xi = run.simulate(truths, theories, rng)
-        inside = physical & masked_y(xi)[1] & masked_y(run.theory.xi(theories))[1]
-        if not inside.all():
-            first = np.argmin(inside)
-            problem = "the spectrum is too steep, or xi is otherwise out of bounds"
-            if not physical[first]:
-                problem = "the spectrum is negative, zero or not finite"
             raise InputError(
-                f"{run.source}: {np.sum(~inside)} of {count} truths cannot be simulated, "
-                f"such as {run.describe(truths[first])}, where {problem}. Leaving them out "
-                f"would bias the test; narrow the prior or lower n_lags."
+                f"{run.source}: a coverage test simulates a measurement at each truth, and "
+                f"the bundle's field cannot simulate the theory's xi. Give the theory a "
+                f"method simulate_xi(self, field, rng) that returns one simulated xi at "
+                f"its current parameters; or a get_mode_powers(field) that agrees with "
+                f"its get_xi."
             )
-        # Powers that were recovered from ξ are too noisy for faint modes.
-        return cls(
-            truths, log_prior, theories, xi, None if run.theory.recovers_powers else drawn
-        )
+        require(run.field.possible(xi), steep)
+        exact = None if run.theory.recovered_powers else exact
+        return cls(truths, log_prior, theories, xi, exact)
 
 
-def _draw_truths(
+def draw_from_prior(
     run: Run, count: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Draw from the one-dimensional priors, then accept by the external ones."""
+) -> tuple[Array, Array, Theories]:
+    """Points, their log-prior and their theories.
+
+    They are drawn from the one-dimensional priors, then accepted by the external ones.
+    """
     batches = []
     for _ in range(1000):
         points = run.from_unit_cube(rng.random((max(count, 256), len(run.names))))
-        log_prior, log_external, theories = run.evaluate(points)
+        log_prior, log_external, theories = run.evaluate(points, with_powers=True)
         allowed = log_external > -np.inf
         headroom = log_external + rng.exponential(size=len(points))
-        columns = points, log_prior, theories, log_external, headroom
+        columns = (
+            points,
+            log_prior,
+            theories.xi,
+            theories.mode_powers,
+            log_external,
+            headroom,
+        )
         batches.append([column[allowed] for column in columns])
-        points, log_prior, theories, log_external, headroom = (
+        points, log_prior, xi, powers, log_external, headroom = (
             np.concatenate(column) for column in zip(*batches, strict=True)
         )
         accepted = np.flatnonzero(headroom > log_external.max(initial=-np.inf))[:count]
         if len(accepted) == count:
-            return points[accepted], log_prior[accepted], theories[accepted]
+            return points[accepted], log_prior[accepted], Theories(xi, powers)[accepted]
     raise InputError(
         f"{run.source}: the external priors or the theory reject over 99.9% of the "
         f"parameters' own priors. Narrow those to the region that is allowed."

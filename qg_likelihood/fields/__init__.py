@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from qg_likelihood import options
-from qg_likelihood.fields.base import Field
+from qg_likelihood._support import options
+from qg_likelihood.fields.base import Field, SpectralField
+from qg_likelihood.fields.lags import LagField
 from qg_likelihood.fields.mocks import MockField
 from qg_likelihood.fields.periodic import PeriodicField
 from qg_likelihood.fields.sightlines import SightlinesField
@@ -12,11 +13,17 @@ FIELDS: dict[str, type[Field]] = {
     field.kind: field for field in (PeriodicField, SightlinesField, MockField)
 }
 
+__all__ = ["FIELDS", "Field", "LagField", "SpectralField", "field_class"]
 
-def field_from_options(block: Any, n_lags: Any) -> Field:
-    """Build a field from the ``field`` block of a calibration input."""
+
+def field_class(block: Any) -> tuple[type[Field], dict[str, Any]]:
+    """The kind that a ``field`` block names, and the block's other options."""
     given = options.mapping(block, "field", "{kind: periodic, n_grid: 64, length: 100.0}")
-    kind = FIELDS[
-        options.choice(options.pop(given, "kind", "periodic"), FIELDS, "field kind")
-    ]
-    return options.build(kind, given, "field option", n_lags=n_lags)
+    kind = options.choice(options.pop(given, "kind", "periodic"), FIELDS, "field kind")
+    return FIELDS[kind], given
+
+
+def field_from_options(block: Any, **fixed: Any) -> Any:
+    """Build a field from its block, and the options that stand outside it."""
+    kind, given = field_class(block)
+    return options.build(kind, given, "field option", **fixed)

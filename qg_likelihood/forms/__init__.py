@@ -1,15 +1,49 @@
 """The likelihood forms. To add one, write a `Form` and list it in `FORMS`."""
 
+from contextlib import suppress
+from dataclasses import replace
+
+from qg_likelihood._support import options
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
-from qg_likelihood.forms.gaussian import Gaussian, GaussianAtTheta
-from qg_likelihood.forms.quasi_gaussian import QuasiGaussian
-from qg_likelihood.forms.saddlepoint import Saddlepoint
+from qg_likelihood.forms.gaussian import GaussianAtThetaForm, GaussianForm
+from qg_likelihood.forms.quasi_gaussian import QuasiGaussianForm
+from qg_likelihood.forms.saddlepoint import SaddlepointForm
 
 FORMS: dict[str, type[Form]] = {
-    "gaussian": Gaussian,
-    "gaussian_at_theta": GaussianAtTheta,
-    "quasi_gaussian": QuasiGaussian,
-    "saddlepoint": Saddlepoint,
+    "gaussian": GaussianForm,
+    "gaussian_at_theta": GaussianAtThetaForm,
+    "quasi_gaussian": QuasiGaussianForm,
+    "saddlepoint": SaddlepointForm,
 }
 
-__all__ = ["FORMS", "Form", "Settings"]
+__all__ = ["FORMS", "Form", "Settings", "find_form", "forms_for", "stand_in"]
+
+
+def forms_for(bundle: Bundle) -> dict[str, type[Form]]:
+    """The class of each form that can use this bundle."""
+    found = {}
+    for name, form in FORMS.items():
+        with suppress(InputError):
+            found[name] = form.for_bundle(bundle)
+    return found
+
+
+def find_form(name: object, bundle: Bundle) -> type[Form]:
+    """The class that gives the form of this name for the bundle."""
+    form = FORMS[options.choice(name, FORMS, "form")]
+    try:
+        return form.for_bundle(bundle)
+    except InputError as reason:
+        raise InputError(
+            f"the form {name} cannot use a field of kind {bundle.field.kind}: {reason} Use "
+            f"form: {bundle.best_form}."
+        ) from None
+
+
+def stand_in(bundle: Bundle, field: Field, settings: Settings) -> Form:
+    """The form to `draw` measurements from, where nothing can simulate them."""
+    form = find_form(bundle.best_form, bundle)
+    return form(bundle, field, replace(settings, y_covariance="conditional"))

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, Indices, as_floats
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
-from qg_likelihood.modes import Modes
-from qg_likelihood.noisy_covariance import CORRECTIONS
-from qg_likelihood.transform import bounds_error
-from qg_likelihood.y_density import Y_COVARIANCES
+from qg_likelihood.fields.periodic import PeriodicField
+from qg_likelihood.forms.y_density import Y_COVARIANCES
+from qg_likelihood.maths.noisy_covariance import CORRECTIONS
+
+#: A little beyond this distance from its fiducial, a form loses coverage on some fields.
+#: benchmarks/recalibration.py measures it, and docs/error_bars.md has the table.
+MAX_DISTANCE = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,24 +43,44 @@ class Form(ABC):
     It comes in two shapes, each doing ahead of time what does not change. A chain holds
     the data fixed and calls `given_data`. A grid or a coverage test holds many theories
     fixed and calls `given_theories`. Both give -inf for a theory that is impossible.
+
+    Parameters
+    ----------
+    field
+        The bundle's field, cut to the entries in use.
     """
 
     #: Its name in a legend.
     title: ClassVar[str]
-    #: The product it takes from the theory: ``xi`` or ``mode_powers``.
+    #: The product that it takes from the theory: ``xi`` or ``mode_powers``.
     needs: ClassVar[str] = "xi"
     #: Whether a coverage test should wait to be asked before it includes this form.
     slow: ClassVar[bool] = False
-    #: What of the theory it holds at the bundle's fiducial, when it finds the scatter.
-    fixed_at_fiducial: ClassVar[tuple[str, ...]] = ()
+    #: Whether `draw` simulates modes, so that a coverage test of its draws can fail.
+    draws_modes: ClassVar[bool] = False
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        self.bundle = bundle
-        self.field = bundle.field.with_lags(n_lags)
-        #: The lags that the density is over.
-        self.lags = np.arange(self.field.independent_lags)
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        self.bundle, self.field = bundle, field
+        #: The entries that the density is over.
+        self.kept = np.arange(field.n_free)
+
+    @classmethod
+    def for_bundle(cls, bundle: Bundle) -> "type[Form]":
+        """The class that gives this form for the bundle.
+
+        Raises
+        ------
+        InputError
+            If none does. It gives the reason, to which the caller adds the remedy.
+        """
+        return cls
+
+    @classmethod
+    def forecast(cls) -> "type[Form] | None":
+        """The form that gives the paper's forecast with the fiducial ξ as data, if any."""
+        return None
 
     @abstractmethod
     def given_data(self, data: Array) -> Callable[[Array], float]:
@@ -66,47 +90,93 @@ class Form(ABC):
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
         """Return the log-likelihood of each row, as a function of the measured ξ."""
 
-    @classmethod
-    def suits(cls, field: Field) -> bool:
-        """Whether this form can be used for the field."""
-        return cls.needs == "xi" or field.modes is not None
+    def given_trials(self, data: Array) -> Callable[[Array], Callable[[Indices], Array]]:
+        """For many measurements: from theories, to a function from trials to log L.
 
-    @property
-    def modes(self) -> Modes:
-        """The field's independent modes, at the lags that the density is over."""
-        if self.field.modes is None:
-            raise InputError(
-                f"this form needs the independent modes of a periodic field, and the "
-                f"bundle's field is of kind {self.field.kind}. Use form: quasi_gaussian."
-            )
-        return self.field.modes.first(len(self.lags))
+        The result has a row for each trial, and a column for each theory. A form that
+        can do this by a matrix product should.
+        """
 
-    @classmethod
-    def forecast(cls) -> "type[Form] | None":
-        """The form that gives the paper's forecast with the fiducial ξ as data, if any."""
-        return None
+        def given_theories(theories: Array) -> Callable[[Indices], Array]:
+            loglike = self.given_theories(theories)
+            return lambda trials: np.array([loglike(xi) for xi in data[trials]])
 
-    def from_powers(self, mode_powers: Array) -> Array:
+        return given_theories
+
+    def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
+        """Measurements that follow this density for the theory `xi`, at `kept`."""
+        raise InputError(f"the {self.title} form cannot simulate a measurement.")
+
+    def distances(self, xi: Array) -> dict[str, float]:
+        """How far a theory's ξ is from where this form can be trusted, in each respect.
+
+        Up to `MAX_DISTANCE` is safe. A form that follows the theory fully gives none.
+        """
+        return {}
+
+    def from_xi(self, xi: ArrayLike) -> Array:
+        """The theory as this form takes it, given ξ at the entries in use or at all."""
+        xi = as_floats(xi, "the theory's xi")
+        if xi.shape[-1:] == self.field.positions.shape:
+            return xi
+        if xi.shape[-1:] == self.bundle.field.positions.shape:
+            return xi[..., self.field.positions]
+        raise InputError(
+            f"the theory's xi has shape {xi.shape}; its last axis must hold the "
+            f"{self.field.size} {self.field.entries} of field.separations."
+        )
+
+    def from_powers(self, mode_powers: ArrayLike) -> Array:
         """The theory as this form takes it, given P(k) at the field's wavenumbers."""
-        return self.field.expected_xi(mode_powers) if self.needs == "xi" else mode_powers
+        return self.field.spectral().expected_xi(self._checked(mode_powers))
 
     def batch_size(self) -> int:
         """How many theories `given_theories` can take within some 100 MB."""
-        per_lag = 8 if self.needs == "xi" else len(self.field.wavenumbers)
-        return max(1, 4_000_000 // (per_lag * self.field.n_lags))
+        return max(1, 500_000 // self.field.size)
 
     def why_impossible(self, theory: Array) -> str:
         """The reason that this theory vector got -inf."""
+        return self.field.why_impossible(theory, "the theory's xi")
+
+    def _checked(self, mode_powers: ArrayLike) -> Array:
+        powers = as_floats(mode_powers, "the theory's mode_powers")
+        if powers.shape[-1:] != (shape := self.field.spectral().wavenumbers.shape):
+            raise InputError(
+                f"the theory's mode_powers have shape {powers.shape}; the last axis must "
+                f"hold the {shape[0]} values of field.wavenumbers."
+            )
+        return powers
+
+
+class PowersForm(Form):
+    """A form that takes the theory as the power of each mode of a periodic field."""
+
+    needs = "mode_powers"
+    field: PeriodicField
+
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
+        #: The modes, at the lags that the density is over.
+        self.modes = self.field.modes.first(field.n_free)
+
+    @classmethod
+    def for_bundle(cls, bundle: Bundle) -> type[Form]:
+        if not isinstance(bundle.field, PeriodicField):
+            raise InputError("it needs the independent modes of a periodic field.")
+        return cls
+
+    def from_xi(self, xi: ArrayLike) -> Array:
+        raise InputError("this form takes the theory as mode_powers=..., and not as xi.")
+
+    def from_powers(self, mode_powers: ArrayLike) -> Array:
+        return self._checked(mode_powers)
+
+    def batch_size(self) -> int:
+        return max(1, 4_000_000 // self.modes.cosines.size)
+
+    def why_impossible(self, theory: Array) -> str:
         if not (np.abs(theory) < 1e150).all():
-            return f"the theory's {self.needs} is not finite, or too large to square."
-        if self.needs == "xi":
-            return str(bounds_error(theory, "the theory's xi"))
+            return "the theory's mode_powers is not finite, or too large to square."
         if (theory < 0).any():
             return f"the theory's P(k) is negative at mode {1 + np.argmax(theory < 0)}."
         return "the theory leaves too many modes without power to produce the data."
-
-
-def usable_powers(mode_powers: Array, n_lags: int) -> np.ndarray:
-    """Whether each set of powers is physical, and has enough modes to fill the lags."""
-    physical = ((mode_powers >= 0) & (mode_powers < np.inf)).all(axis=-1)
-    return physical & ((mode_powers > 0).sum(axis=-1) >= n_lags)

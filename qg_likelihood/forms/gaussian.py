@@ -7,62 +7,62 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgeqrf
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.forms.base import Form, Settings, usable_powers
-from qg_likelihood.noisy_covariance import kernel
-from qg_likelihood.partial_correlation import toeplitz_factor
-from qg_likelihood.transform import masked_y
-from qg_likelihood.whitening import whitener
+from qg_likelihood.fields import Field
+from qg_likelihood.forms.base import Form, PowersForm, Settings
+from qg_likelihood.maths.noisy_covariance import whitened_density
+from qg_likelihood.maths.whitening import whitener
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
-class Gaussian(Form):
+class GaussianForm(Form):
     """N(ξ_obs; ξ(θ), C_ξ), with C_ξ held at the fiducial (section 4 of the paper)."""
 
     title = "Gaussian"
-    fixed_at_fiducial = ("shape", "amplitude")
 
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        super().__init__(bundle, n_lags, settings)
-        root = bundle.xi_cov_root[:, :n_lags] * (np.arange(n_lags) < len(self.lags))
-        self.lags, self._whitener = whitener(root)
-        log_det = np.log(self._whitener[:, self.lags].diagonal()).sum()
-        scatter = kernel(
-            len(self.lags), bundle.sample_size - 1, settings.covariance_correction
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
+        root = bundle.xi_cov_root[:, field.positions] * (
+            np.arange(field.size) < len(self.kept)
         )
-        self._peak, self._fall = float(log_det) + scatter.log_peak, scatter.fall
-        # This form needs no y, so it can accept a steep ξ that only rounding has moved
-        # across a bound. A slightly larger ξ0 moves it back.
-        self._slack = np.append(1 + 1e-12, np.ones(n_lags - 1))
+        self.kept, self._whitener = whitener(root)
+        log_det = np.log(self._whitener[:, self.kept].diagonal()).sum()
+        scatter = whitened_density(
+            len(self.kept), bundle.sample_size - 1, settings.covariance_correction
+        )
+        self._peak, self._penalty = float(log_det) + scatter.log_peak, scatter.penalty
 
     @classmethod
     def forecast(cls) -> type[Form]:
         return cls  # the paper puts the fiducial ξ in the place of the data
 
+    def distances(self, xi: Array) -> dict[str, float]:
+        return self.field.distances(xi, self.bundle.xi_mean[self.field.positions])
+
     def given_data(self, data: Array) -> Callable[[Array], float]:
         def loglike(xi: Array) -> float:
-            if toeplitz_factor(xi) is None and toeplitz_factor(xi * self._slack) is None:
+            if not self.field.allows_mean(xi):
                 return -math.inf
             z = self._whitener.dot(xi - data)
-            return self._peak - self._fall(float(z.dot(z)))
+            return self._peak - self._penalty(float(z.dot(z)))
 
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        inside = masked_y(theories * self._slack)[1]
+        inside = np.asarray(self.field.allows_mean(theories))
         whitened = np.where(inside[:, None], theories, 0.0) @ self._whitener.T
         peak = np.where(inside, self._peak, -np.inf)
 
         def loglike(data: Array) -> Array:
             z = whitened - self._whitener @ data
-            return peak - self._fall(np.einsum("ij,ij->i", z, z))
+            return peak - self._penalty(np.einsum("ij,ij->i", z, z))
 
         return loglike
 
 
-class GaussianAtTheta(Form):
+class GaussianAtThetaForm(PowersForm):
     """N(ξ_obs; ξ(θ), C_ξ(θ)), with the covariance of a periodic field at θ.
 
     C_ξ = Bᵀ B, where row n of B is the scatter that mode n adds to ξ. The QR factor of B
@@ -70,18 +70,17 @@ class GaussianAtTheta(Form):
     """
 
     title = "Gaussian, covariance at θ"
-    needs = "mode_powers"
 
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        super().__init__(bundle, n_lags, settings)
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
         modes = self.modes
         self._xi_per_power, self._root = modes.xi_per_power, modes.covariance_root
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
-        n = len(self.lags)
+        n = len(self.kept)
 
         def loglike(powers: Array) -> float:
-            if not usable_powers(powers, n):
+            if not self.field.usable(powers):
                 return -math.inf
             r = dgeqrf(self._root(powers))[0][:n]
             z = dtrsv(r, data[:n] - powers.dot(self._xi_per_power), trans=1)
@@ -90,8 +89,8 @@ class GaussianAtTheta(Form):
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        n = len(self.lags)
-        usable = usable_powers(theories, n)
+        n = len(self.kept)
+        usable = self.field.usable(theories)
         powers = np.where(usable[:, None], theories, 1.0)
         r = np.asarray(np.linalg.qr(self._root(powers), mode="r"))
         usable &= np.diagonal(r, 0, 1, 2).all(axis=1)

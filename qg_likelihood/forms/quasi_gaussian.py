@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood.arrays import Array
-from qg_likelihood.bundle import Bundle
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.bundle import Bundle, FiducialBundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
-from qg_likelihood.partial_correlation import x_of_vector
+from qg_likelihood.forms.y_density import Y_COVARIANCES, YDensity
+from qg_likelihood.maths.partial_correlation import x_of_vector
 from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
-from qg_likelihood.y_density import Y_COVARIANCES, YDensity
 
 
-class QuasiGaussian(Form):
+class QuasiGaussianForm(Form):
     """The density of a measured ξ. This form is ours; the paper has only the forecast.
 
     With s = ξ0(θ) / ξ0(fid) and u = ξ0_obs / s,
@@ -30,19 +32,25 @@ class QuasiGaussian(Form):
     """
 
     title = "quasi-Gaussian"
-    fixed_at_fiducial = ("shape",)
     y_covariances = Y_COVARIANCES
 
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        super().__init__(bundle, n_lags, settings)
-        self._n = n = len(self.lags)
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
+        bundle = at_fiducial(bundle)
+        self._n = n = len(self.kept)
         self._density = YDensity.of_bundle(
             bundle, n, settings.y_covariance, settings.covariance_correction
         )
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
-        modes = self.field.modes
-        papers_field = modes is not None and bool((modes.shapes == 1).all())
-        self._by_xi0 = settings.scale_by == "xi0" if settings.scale_by else papers_field
+        self._by_xi0 = (settings.scale_by or bundle.default_scale_by) == "xi0"
+
+    @classmethod
+    def for_bundle(cls, bundle: Bundle) -> type[Form]:
+        at_fiducial(bundle)
+        return cls
+
+    def distances(self, xi: Array) -> dict[str, float]:
+        return {"shape": self.field.distances(xi, self.bundle.xi_mean)["shape"]}
 
     @classmethod
     def forecast(cls) -> type[Form]:
@@ -62,8 +70,8 @@ class QuasiGaussian(Form):
         def log_cosh_pair(y: Array) -> Any:  # 1 - x² = 1 / cosh² y
             return np.log(np.cosh(y) * np.cosh(shifted - y)).sum(axis=-1)
 
-        at_fiducial = log_cosh_pair(self._y_fiducial)
-        return lambda y: 2 * (at_fiducial - log_cosh_pair(y))
+        reference = log_cosh_pair(self._y_fiducial)
+        return lambda y: 2 * (reference - log_cosh_pair(y))
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         log_xi0_obs, shifted, constant = self._data_terms(data)
@@ -92,7 +100,7 @@ class QuasiGaussian(Form):
         return loglike
 
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
-        """Measurements that follow this density for the theory `xi`, at its `lags`."""
+        """Measurements that follow this density for the theory `xi`, at its `kept` lags."""
         t, y_drawn = self._density.draw(count, rng)
         y = xi_to_y(xi[: self._n])
         shifted = y_drawn + y
@@ -107,11 +115,14 @@ class QuasiGaussianForecast(Form):
     all the lags count.
     """
 
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        super().__init__(bundle, n_lags, settings)
-        self.lags = np.arange(n_lags)
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
+        self.kept = field.positions
         self._density = YDensity.of_bundle(
-            bundle, n_lags, settings.y_covariance, settings.covariance_correction
+            at_fiducial(bundle),
+            field.size,
+            settings.y_covariance,
+            settings.covariance_correction,
         )
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
@@ -129,7 +140,7 @@ class QuasiGaussianForecast(Form):
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        log_xi0, y, inside = _transform(theories, len(self.lags))
+        log_xi0, y, inside = _transform(theories, len(self.kept))
 
         def loglike(data: Array) -> Array:
             values = self._density(log_xi0 - math.log(data[0]), y)
@@ -137,6 +148,13 @@ class QuasiGaussianForecast(Form):
             return np.where(inside, values, -np.inf)
 
         return loglike
+
+
+def at_fiducial(bundle: Bundle) -> FiducialBundle:
+    """What a bundle knows of y at its fiducial."""
+    if not isinstance(bundle, FiducialBundle):
+        raise InputError("its transform to y needs even lags that start at zero.")
+    return bundle
 
 
 def _transform(xi: Array, n_lags: int) -> tuple[Array, Array, np.ndarray]:

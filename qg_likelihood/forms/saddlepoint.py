@@ -22,11 +22,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
-from qg_likelihood.arrays import Array
-from qg_likelihood.bundle import Bundle
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms.base import Form, Settings, usable_powers
-from qg_likelihood.modes import Modes
+from qg_likelihood.fields.modes import Modes
+from qg_likelihood.forms.base import PowersForm
 
 _TOLERANCE = 1e-4  # on the last Newton step, which leaves an error of its square
 _MAX_STEPS = 80
@@ -34,28 +33,23 @@ _FAINTEST = 1e-8  # a mode this far below what the data suggest counts as that f
 _HOPELESS = 1e6  # beyond this misfit, rounding may keep the steps above the tolerance
 
 
-class Saddlepoint(Form):
+class SaddlepointForm(PowersForm):
     """The saddlepoint density, with a constant that corrects its normalisation."""
 
     title = "saddlepoint"
     slow = True
-    needs = "mode_powers"
-
-    def __init__(self, bundle: Bundle, n_lags: int, settings: Settings) -> None:
-        super().__init__(bundle, n_lags, settings)
-        self._modes = self.modes
 
     def _solver(self, data: Array) -> "_Solver":
-        solver = _Solver(self._modes, data[: len(self.lags)])
+        solver = _Solver(self.modes, data[: len(self.kept)])
         _check_determined_lags(self.field.expected_xi(solver.reference_powers), data)
         return solver
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
-        solver, n = self._solver(data), len(self.lags)
-        return lambda powers: solver.one(powers) if usable_powers(powers, n) else -math.inf
+        solver, usable = self._solver(data), self.field.usable
+        return lambda powers: solver.one(powers) if usable(powers) else -math.inf
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
-        usable = usable_powers(theories, len(self.lags))
+        usable = self.field.usable(theories)
 
         def loglike(data: Array) -> Array:
             values = np.full(len(theories), -np.inf)

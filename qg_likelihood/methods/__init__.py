@@ -4,6 +4,7 @@ A sample has one realisation in each row. ``docs/python.md`` maps the names to t
 paper's sections.
 """
 
+from qg_likelihood.maths.gamma_sums import cdf_xi, logpdf_xi
 from qg_likelihood.methods.binning import binned_moments
 from qg_likelihood.methods.bounds import cauchy_schwarz_bounds
 from qg_likelihood.methods.box_cox import BoxCox
@@ -20,7 +21,6 @@ from qg_likelihood.methods.simulation import (
     simulate_field,
     simulate_xi,
 )
-from qg_likelihood.mode_sums import cdf_xi, logpdf_xi
 
 __all__ = [
     "BoxCox",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood.arrays import Array, as_finite, as_samples, is_increasing
+from qg_likelihood._support.arrays import Array, as_finite, as_samples, is_increasing
 from qg_likelihood.errors import InputError
 
 
@@ -26,6 +26,20 @@ def binned_moments(xi0: ArrayLike, values: ArrayLike, edges: ArrayLike) -> Binne
     The first and last bins take in whatever lies beyond `edges`, so every realisation
     counts. Each bin's linear trend with ξ0 is removed first; otherwise the width of the
     bin would add to the covariance.
+
+    Parameters
+    ----------
+    xi0
+        The zero lag of each realisation.
+    values
+        One realisation in each row.
+    edges
+        The increasing edges of the bins in ξ0.
+
+    Returns
+    -------
+    BinnedMoments
+        `xi0`, `size`, `mean`, `cov`, `mean_error` and `cov_error`, with a row for each bin.
     """
     xi0, edges = as_finite(xi0, "xi0"), as_finite(edges, "edges")
     values = as_samples(values, "values")

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.transform import as_xi, r_bounds
 
 
@@ -14,6 +14,16 @@ def cauchy_schwarz_bounds(xi: ArrayLike) -> tuple[Array, Array]:
 
         r_lower = -1 + (r_1 + r_(n-1))² / (1 + r_(n-2)),
         r_upper = +1 - (r_1 - r_(n-1))² / (1 - r_(n-2)).
+
+    Parameters
+    ----------
+    xi
+        ξ_0 .. ξ_(n-1) on the last axis. Leading axes are a batch.
+
+    Returns
+    -------
+    r_lower, r_upper : ndarray
+        The bounds on r_1 .. r_(n-1), on the last axis.
     """
     xi = as_xi(xi)
     r_lower, r_upper = r_bounds(xi)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import exprel
 
-from qg_likelihood.arrays import Array, as_samples, as_vectors
+from qg_likelihood._support.arrays import Array, as_samples, as_vectors
 from qg_likelihood.errors import InputError
 from qg_likelihood.methods.normal import Normal
 
@@ -55,14 +55,36 @@ class BoxCox:
         self._normal = Normal.fit(self.transform(xi))
 
     def transform(self, xi: ArrayLike) -> Array:
-        """The transformed variables, each up to a linear map that standardises it."""
+        """The transformed variables, each up to a linear map that standardises it.
+
+        Parameters
+        ----------
+        xi
+            Vectors on the last axis, at the lags of the sample.
+
+        Returns
+        -------
+        ndarray
+            The same shape as `xi`.
+        """
         g, defined = self._log_term(xi)
         if not defined.all():
             raise InputError(f"xi must exceed {-self.shifts}, where the transform ends.")
         return g * exprel(self._beta * g)
 
     def logpdf(self, xi: ArrayLike) -> Array:
-        """The log-density of each vector on the last axis; -inf where ξ <= -a."""
+        """The log-density of each vector on the last axis; -inf where ξ <= -a.
+
+        Parameters
+        ----------
+        xi
+            Vectors on the last axis, at the lags of the sample.
+
+        Returns
+        -------
+        ndarray
+            One value for each vector.
+        """
         g, defined = self._log_term(xi)
         log_slopes = (self._beta - self._kappa) * g - np.log(self._std)
         values = self._normal.logpdf(g * exprel(self._beta * g)) + log_slopes.sum(axis=-1)

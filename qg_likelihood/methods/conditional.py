@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
-from qg_likelihood.mode_sums import Contour, contour
+from qg_likelihood.maths.gamma_sums import Contour, contour
 
 
 def conditional_moments(xi0: ArrayLike, lag_mode_means: ArrayLike) -> tuple[Array, Array]:
@@ -21,10 +21,22 @@ def conditional_moments(xi0: ArrayLike, lag_mode_means: ArrayLike) -> tuple[Arra
     E[P_n | ξ0] = μ_n p_n(ξ0) / p(ξ0), where p_n is the density of ξ0 with mode n counted
     twice; second moments repeat two modes. Repeating a mode multiplies the integrand of
     p(ξ0) by 1 / (1 - s μ_n), so one contour gives them all.
+
+    Parameters
+    ----------
+    xi0
+        The values of ξ0 to condition on.
+    lag_mode_means
+        From `lag_mode_means`, zero lag first.
+
+    Returns
+    -------
+    mean, cov : ndarray
+        The moments of ξ at each value of ξ0.
     """
 
     def moments(rule: Contour, weights: np.ndarray, means: Array) -> tuple[Array, Array]:
-        m = rule.tilted_means[0]
+        m = rule.saddle_means[0]
         repeated = m / (1 - rule.offsets[0, :, None] * m)  # μ_n / (1 - s μ_n)
         cosines = means / means[0]
         sums = repeated @ cosines.T
@@ -41,6 +53,20 @@ def series_moments(
     """The paper's series in the derivatives of p(ξ0), cut at `order`. It diverges.
 
     As in the paper, the means subtracted from the second moments go to at least order 10.
+
+    Parameters
+    ----------
+    xi0
+        The values of ξ0 to condition on.
+    lag_mode_means
+        From `lag_mode_means`, zero lag first.
+    order
+        The last order to keep.
+
+    Returns
+    -------
+    mean, cov : ndarray
+        The moments of ξ at each value of ξ0.
     """
     order = options.whole(order, "order", 0)
     k = np.arange(max(order, 10) + 1)

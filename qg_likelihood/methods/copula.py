@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri_exp
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite, as_samples, as_vectors
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, as_finite, as_samples, as_vectors
 from qg_likelihood.errors import InputError
+from qg_likelihood.maths.gamma_sums import log_tails, logpdf_xi
 from qg_likelihood.methods.normal import Normal
-from qg_likelihood.mode_sums import log_tails, logpdf_xi
 
 
 class GaussianCopula:
@@ -43,7 +43,18 @@ class GaussianCopula:
         )
 
     def logpdf(self, xi: ArrayLike) -> Array:
-        """The log-density of each vector on the last axis."""
+        """The log-density of each vector on the last axis.
+
+        Parameters
+        ----------
+        xi
+            Vectors on the last axis, at the lags of the sample.
+
+        Returns
+        -------
+        ndarray
+            One value for each vector.
+        """
         q, log_marginals = self._scores(as_vectors(xi, len(self._marginals), "xi"))
         log_ratios = log_marginals + 0.5 * (q**2 + np.log(2 * np.pi))
         return self._normal.logpdf(q) + log_ratios.sum(axis=-1)

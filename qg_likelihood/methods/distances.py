@@ -8,18 +8,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
-from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
 
 
 def integrated_difference(p: ArrayLike, q: ArrayLike) -> float:
-    """Δ_int = Σ |p - q| over the bins."""
+    """Δ_int = Σ |p - q| over the bins.
+
+    Parameters
+    ----------
+    p, q
+        The probability in each bin, in any number of dimensions.
+
+    Returns
+    -------
+    float
+        From 0 to 2.
+    """
     p, q = _probabilities(p, q)
     return float(np.abs(p - q).sum())
 
 
 def kl_divergence(p: ArrayLike, q: ArrayLike) -> float:
-    """D_KL = Σ p log(p / q) over the bins. It is inf if q is zero where p is not."""
+    """D_KL = Σ p log(p / q) over the bins. It is inf if q is zero where p is not.
+
+    Parameters
+    ----------
+    p, q
+        The probability in each bin, in any number of dimensions.
+
+    Returns
+    -------
+    float
+        In nats.
+    """
     return float(rel_entr(*_probabilities(p, q)).sum())
 
 

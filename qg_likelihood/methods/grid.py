@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite, as_floats, is_increasing
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, as_finite, as_floats, is_increasing
 from qg_likelihood.errors import InputError
 
 
@@ -60,7 +60,18 @@ class GridPosterior:
         self.correlation = cov / np.outer(std, std)
 
     def marginal(self, name: str) -> Array:
-        """The density of one parameter along its axis."""
+        """The density of one parameter along its axis.
+
+        Parameters
+        ----------
+        name
+            A key of `axes`.
+
+        Returns
+        -------
+        ndarray
+            The posterior, integrated over the other parameters.
+        """
         keep = list(self.axes).index(options.choice(name, self.axes, "parameter"))
         mass = self._mass.sum(axis=tuple(i for i in range(len(self.axes)) if i != keep))
         return mass / _trapezoid_weights(self.axes[name])

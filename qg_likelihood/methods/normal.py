@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.whitening import whitener
+from qg_likelihood.maths.whitening import whitener
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,16 +11,24 @@ from scipy import stats
 from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr, ndtri
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite, as_samples, as_vectors, is_increasing
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import (
+    Array,
+    as_finite,
+    as_samples,
+    as_vectors,
+    is_increasing,
+)
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
+from qg_likelihood.bundle.fiducial import log_p_of_modes
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike
-from qg_likelihood.likelihood import count_lags
+from qg_likelihood.forms.quasi_gaussian import at_fiducial
+from qg_likelihood.forms.y_density import Y_COVARIANCES, YDensity
+from qg_likelihood.maths.gamma_draws import cell_centres
 from qg_likelihood.methods.binning import binned_moments, central_edges
-from qg_likelihood.sampling import cell_centres
+from qg_likelihood.readers.selection import count_lags
 from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
-from qg_likelihood.y_density import Y_COVARIANCES, YDensity, log_p_of_modes
 
 
 class QuasiGaussian:
@@ -37,10 +46,24 @@ class QuasiGaussian:
         n_lags: int | None = None,
         y_covariance: str = "conditional",
     ) -> Self:
-        """The distribution at a bundle's fiducial, as the likelihood uses it."""
+        """The distribution at a bundle's fiducial, as the likelihood uses it.
+
+        Parameters
+        ----------
+        bundle
+            A `Bundle` of even lags, its path, or ``"toy"``.
+        n_lags
+            How many lags to use. None is all.
+        y_covariance
+            ``conditional`` lets C_y depend on ξ0; ``constant`` does not.
+
+        Returns
+        -------
+        QuasiGaussian
+        """
         options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
-        bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
-        density = YDensity.of_bundle(bundle, count_lags(n_lags, bundle, None), y_covariance)
+        bundle = at_fiducial(bundle if isinstance(bundle, Bundle) else Bundle.load(bundle))
+        density = YDensity.of_bundle(bundle, count_lags(n_lags, bundle.field), y_covariance)
         return cls(density, bundle.xi_mean[0])
 
     @classmethod
@@ -54,8 +77,21 @@ class QuasiGaussian:
     ) -> Self:
         """Fit the distribution to a sample of ξ_0 .. ξ_(n-1), as the paper does.
 
-        p(ξ0) is exact if `mode_means` are given, and else a skew-normal fit in log ξ0.
-        The `bins` are even in log ξ0, over the range that the sample fills well.
+        Parameters
+        ----------
+        xi
+            One realisation in each row.
+        mode_means
+            The paper's 2 C_n at lag 0, which make p(ξ0) exact. Without them it is a skew-
+            normal fit in log ξ0.
+        bins
+            How many bins, even in log ξ0, span the range that the sample fills well.
+        y_covariance
+            ``conditional`` lets C_y depend on ξ0; ``constant`` does not.
+
+        Returns
+        -------
+        QuasiGaussian
         """
         options.choice(y_covariance, Y_COVARIANCES, "y_covariance")
         xi = as_samples(xi, "xi")
@@ -65,7 +101,8 @@ class QuasiGaussian:
             log_p = _fitted_log_p(np.log(xi[:, 0] / mean), mean)
         else:
             means = as_finite(mode_means, "mode_means")
-            mean, log_p = float(means.sum()), log_p_of_modes(means, np.ones_like(means))
+            mean = float(means.sum())
+            log_p = partial(log_p_of_modes, mode_means=means, shapes=np.ones_like(means))
             if abs(xi[:, 0].mean() - mean) > 6 * np.linalg.norm(means) / math.sqrt(len(xi)):
                 raise InputError(
                     f"mode_means add up to {mean:.4g}, but the sample's mean xi0 is "
@@ -83,7 +120,18 @@ class QuasiGaussian:
         return cls(YDensity(log_p, t.std(), even, from_bins @ moments.mean, cov), mean)
 
     def logpdf(self, xi: ArrayLike) -> Array:
-        """The log-density of each ξ on the last axis; -inf outside the bounds."""
+        """The log-density of each ξ on the last axis; -inf outside the bounds.
+
+        Parameters
+        ----------
+        xi
+            ξ_0 .. ξ_(n-1) on the last axis. Leading axes are a batch.
+
+        Returns
+        -------
+        ndarray
+            One value for each vector.
+        """
         xi = as_vectors(xi, self.n_lags, "xi")
         y, inside = masked_y(xi)
         y, xi0 = y[inside], xi[..., 0][inside]
@@ -93,7 +141,20 @@ class QuasiGaussian:
         return values[()]
 
     def draw(self, count: int, *, rng: np.random.Generator | int) -> Array:
-        """`count` realisations of ξ, one in each row."""
+        """Realisations of ξ.
+
+        Parameters
+        ----------
+        count
+            How many realisations.
+        rng
+            A generator, or a seed.
+
+        Returns
+        -------
+        ndarray
+            One ξ in each row.
+        """
         rng, count = np.random.default_rng(rng), options.whole(count, "count", 1)
         t, y = self._density.draw(count, rng)
         return y_to_xi(y, self._xi0_mean * np.exp(t))
@@ -110,6 +171,11 @@ class QuasiGaussian:
             One lag, or two in increasing order.
         edges
             The edges of the bins, for each of the lags.
+
+        Returns
+        -------
+        ndarray
+            One axis for each lag.
         """
         bins = self._checked_edges(lags, edges)
         grid, density, cdf = self._density.t_table

@@ -3,21 +3,49 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array, as_finite
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
-from qg_likelihood.estimators import periodic_xi
 from qg_likelihood.fields import PeriodicField
-from qg_likelihood.sampling import SAMPLINGS, exponential_blocks
+from qg_likelihood.fields.periodic.estimator import periodic_xi
+from qg_likelihood.maths.gamma_draws import SAMPLINGS, exponential_blocks
 
 
 def periodic_field(n_grid: int, length: float, n_lags: int) -> PeriodicField:
-    """The paper's field, for use without a bundle."""
+    """The paper's field, for use without a bundle.
+
+    Parameters
+    ----------
+    n_grid
+        The number of points, N.
+    length
+        The period, L. The modes have k_n = 2π n / L.
+    n_lags
+        How many lags are measured, the zero lag included.
+
+    Returns
+    -------
+    PeriodicField
+    """
     return PeriodicField(n_grid=n_grid, length=length, n_lags=n_lags)
 
 
 def lag_mode_means(field: PeriodicField, mode_powers: ArrayLike) -> Array:
-    """The paper's 2 C_n: the mean that each mode (column) adds to each lag (row)."""
+    """The paper's 2 C_n: the mean that each mode (column) adds to each lag (row).
+
+        2 C_n = 2 P(k_n) cos(2π m n / N) / L    at lag m.
+
+    Parameters
+    ----------
+    field
+        One periodic line.
+    mode_powers
+        P(k_n) at ``field.wavenumbers``.
+
+    Returns
+    -------
+    ndarray
+    """
     return _powers(field, mode_powers) * field.modes.xi_per_power.T
 
 
@@ -29,10 +57,28 @@ def simulate_xi(
     rng: np.random.Generator | int,
     sampling: str = "sobol",
 ) -> Array:
-    """Draw `count` spectra and turn each into ξ (section 2.3).
+    """Draw spectra and turn each into ξ (section 2.3).
 
-    `sampling` is ``sobol`` for scrambled Sobol' points, or ``random``. Tests that assume
-    independent realisations need ``random``.
+        ξ_m = Σ_n 2 C_n E_n,    with unit exponentials E_n.
+
+    Parameters
+    ----------
+    field
+        One periodic line.
+    mode_powers
+        P(k_n) at ``field.wavenumbers``.
+    count
+        How many realisations.
+    rng
+        A generator, or a seed.
+    sampling
+        ``sobol`` for scrambled Sobol' points, or ``random``. Tests that assume independent
+        realisations need ``random``.
+
+    Returns
+    -------
+    ndarray
+        One ξ in each row.
     """
     means = lag_mode_means(field, mode_powers).T
     blocks = exponential_blocks(
@@ -52,7 +98,26 @@ def simulate_field(
     *,
     rng: np.random.Generator | int,
 ) -> Array:
-    """Draw `count` realisations of the field g itself, one in each row (appendix A)."""
+    """Draw `count` realisations of the field g itself, one in each row (appendix A).
+
+        g(x) = Σ_n g̃_n exp(i k_n x),    with <|g̃_n|²> = P(k_n) / L.
+
+    Parameters
+    ----------
+    field
+        One periodic line.
+    mode_powers
+        P(k_n) at ``field.wavenumbers``.
+    count
+        How many realisations.
+    rng
+        A generator, or a seed.
+
+    Returns
+    -------
+    ndarray
+        A row of N points for each.
+    """
     sigma = np.sqrt(_powers(field, mode_powers) / (2 * field.length))
     shape = (2, options.whole(count, "count", 1), len(sigma))
     real, imaginary = sigma * np.random.default_rng(rng).standard_normal(shape)
@@ -62,7 +127,20 @@ def simulate_field(
 
 
 def estimate_xi(g: ArrayLike, n_lags: int) -> Array:
-    """The periodic estimator ξ_m = Σ_i g_i g_(i+m) / N, along the last axis of `g`."""
+    """The periodic estimator ξ_m = Σ_i g_i g_(i+m) / N, along the last axis of `g`.
+
+    Parameters
+    ----------
+    g
+        The field. Leading axes are a batch.
+    n_lags
+        How many lags, the zero lag included.
+
+    Returns
+    -------
+    ndarray
+        One ξ for each field.
+    """
     g = np.atleast_1d(as_finite(g, "g"))
     n_grid = g.shape[-1]
     n_lags = options.whole(n_lags, "n_lags", 1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.methods import integrated_difference
 from qg_likelihood.methods.binning import bin_centres, central_edges
 from qg_likelihood.plots.style import RED

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from qg_likelihood import methods
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.methods.binning import bin_centres
 from qg_likelihood.paper.workbench import Workbench
 from qg_likelihood.plots.style import BLUE, GREEN, RED

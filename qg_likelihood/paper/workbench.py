@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qg_likelihood import methods
-from qg_likelihood.arrays import Array
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.fields import PeriodicField
 from qg_likelihood.model import XiModel
 from qg_likelihood.plots.style import figure

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood.arrays import Array
-from qg_likelihood.diagnostics.fit import Fit
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.diagnostics.goodness_of_fit import Fit
 from qg_likelihood.plots.style import BLUE, COLOURS, figure
 
 
@@ -51,7 +51,7 @@ def plot_fit(fit: Fit, separations: Array, data: Array, title: str, path: Path) 
                     x, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label
                 )
             ax.plot(x, points, "o", color="black", ms=3.5, label="data", zorder=3)
-        top.plot(separations, fit.xi, color=BLUE, label="best fit")
+        top.plot(separations, fit.theory.xi, color=BLUE, label="best fit")
         top.set(ylabel=r"$\xi$", title=title)
         top.legend(ncols=2)
         bottom.axhline(0, color=BLUE, lw=1)

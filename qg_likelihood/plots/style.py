@@ -9,8 +9,8 @@ import matplotlib as mpl
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from qg_likelihood._support.files import atomic_write
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import atomic_write
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 BLUE, RED, GREEN, PURPLE, ORANGE, SKY = COLOURS = (

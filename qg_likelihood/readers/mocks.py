@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import limits, options
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import limits, options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike
 from qg_likelihood.readers.cells import Dialect
 from qg_likelihood.readers.table import Table, are_separations, are_whole, read_table
 

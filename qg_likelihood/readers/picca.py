@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood import limits, options
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import limits, options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import read_bytes
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.files import read_bytes
-from qg_likelihood.series import Series
+from qg_likelihood.fields.sightlines.series import Series
 
 _SPEED_OF_LIGHT = 299_792.458  # km/s
 _LYMAN_ALPHA = 1215.67  # Å

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qg_likelihood.arrays import Array, is_increasing
+from qg_likelihood._support.arrays import Array, is_increasing
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike
 from qg_likelihood.readers.table import Table, read_table
 
 logger = logging.getLogger("qg_likelihood")

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import limits
-from qg_likelihood.archive import NPY_MARK, parse_npy
-from qg_likelihood.arrays import Array, as_floats, is_increasing
+from qg_likelihood._support import limits
+from qg_likelihood._support.archive import NPY_MARK, parse_npy
+from qg_likelihood._support.arrays import Array, as_floats, is_increasing
+from qg_likelihood._support.files import PathLike, decode, find, read_bytes
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike, decode, find, read_bytes
 from qg_likelihood.readers.cells import clean_name
 from qg_likelihood.readers.layout import Layout, find_layout
 

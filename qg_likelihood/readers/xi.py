@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood import options
-from qg_likelihood.arrays import Array
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
-from qg_likelihood.files import PathLike
-from qg_likelihood.measurement import LAYOUT, Measurement
+from qg_likelihood.readers.measured_xi import LAYOUT, Measurement
 from qg_likelihood.readers.table import Table, are_separations, read_table
 
 _SEPARATION = re.compile(r"(sep|dist|radius|theta|tau|meanr).*|[rs](_.*)?|d?[xv]")

@@ -1,0 +1,1 @@
+"""Files, limits, options, threads and ranks. Nothing here knows what ξ is."""

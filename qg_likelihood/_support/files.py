@@ -1,0 +1,166 @@
+"""Finding, reading and safely writing files."""
+
+import codecs
+import gzip
+import io
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from qg_likelihood._support import limits
+from qg_likelihood.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_BYTE_ORDER_MARKS = {  # UTF-32 first, because its mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+
+
+def shipped(*parts: str) -> Path:
+    """An example file: in the wheel, or else in the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    in_wheel = package / "shipped"
+    return (in_wheel if in_wheel.is_dir() else package.parent).joinpath(*parts)
+
+
+def find(path: PathLike, name: str, *, beside: Path | None = None) -> Path:
+    """The absolute path of an existing file, with ``~`` expanded.
+
+    A relative path starts from the folder `beside` if the file is there, and otherwise
+    from the working directory.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the {name} must be the path of a file, not {path!r}.")
+    resolved = expand_home(path).resolve()
+    if beside and (beside / expand_home(path)).is_file():
+        resolved = (beside / expand_home(path)).resolve()
+    if not resolved.is_file():
+        raise InputError(
+            f"there is no {name} at {resolved}. Check the path; a relative one starts "
+            f"from the working directory."
+        )
+    return resolved
+
+
+def expand_home(path: PathLike) -> Path:
+    """Expand ``~``. A name such as ``~old.txt``, which is nobody's home, stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def read_bytes(path: Path, limit: int | None = None) -> bytes:
+    """A file's content, unpacked if it is gzipped, and no longer than `limit`."""
+    limit = limit or limits.FILE_BYTES
+    what, remedy = f"the bytes in {path}", "Split it, or keep only what is needed."
+    limits.check(path.stat().st_size, limit, what, remedy)
+    content = path.read_bytes()
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as file:
+            size = 0
+            while piece := file.read(2**24):  # count first, so that a refusal costs nothing
+                limits.check(size := size + len(piece), limit, what, remedy)
+            file.seek(0)
+            return file.read(size)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path} is a damaged gzip file ({error}). Copy it again."
+        ) from None
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Text as editors and spreadsheets save it: UTF-8, UTF-16 or a code page.
+
+    All code pages agree on digits, so one stands in for them. What it cannot decode
+    becomes U+FFFD, which is harmless in a comment and is refused in a number.
+    """
+    encoding = next(
+        (e for m, e in _BYTE_ORDER_MARKS.items() if content.startswith(m)), None
+    )
+    even, odd = (content[i:2000:2].count(0) for i in (0, 1))
+    if encoding is None and max(even, odd) > len(content[:2000]) / 3:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.removeprefix(codecs.BOM_UTF8).decode(encoding or "cp1252", "replace")
+    if "\0" in text or "\x01" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text
+
+
+def prepare_output(path: PathLike, *, overwrite: bool) -> Path:
+    """Check that `path` may be written, and make its folder. Call it before long work."""
+    path = expand_home(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file.")
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path} exists. Choose another name, or replace it with --force "
+            f"(overwrite=True in Python)."
+        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+@contextmanager
+def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
+    """Open a file that appears at `path` whole or not at all.
+
+    Where the system allows, it has no name until it is complete, so that even a killed
+    process leaves nothing behind.
+    """
+    named = prepare_output(path, overwrite=overwrite)
+    path = named.resolve()  # a symbolic link stays one
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with _nameless_file(path.parent) or partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if not partial.exists():
+                _give_name(file, partial)
+        partial.replace(path)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        problem = f"{error.strerror}; nothing was written or replaced"
+        raise OSError(error.errno, problem, str(named)) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _nameless_file(folder: Path) -> BinaryIO | None:
+    with suppress(AttributeError, OSError):  # only Linux has them, on most file systems
+        return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+    return None
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # A directory descriptor, unused here, makes Python follow the link to the file.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        file.seek(0)
+        with path.open("xb") as copy:
+            shutil.copyfileobj(file, copy)
+
+
+def write_all(content: Mapping[Path, bytes], *, overwrite: bool) -> None:
+    """Write several files. Unless `overwrite`, none is written if one would be lost."""
+    edited = [str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new]
+    if edited and not overwrite:
+        raise InputError(
+            f"this would replace your {', '.join(edited)}. Write somewhere else, or pass "
+            f"--force."
+        )
+    for path, new in content.items():
+        with atomic_write(path, overwrite=True) as file:
+            file.write(new)

@@ -1,0 +1,14 @@
+"""A field and what is known of its scatter. To add a kind, subclass `Bundle`."""
+
+from qg_likelihood.bundle.base import Bundle
+from qg_likelihood.bundle.fiducial import ExactBundle, FiducialBundle, FittedBundle
+from qg_likelihood.bundle.storage import FORMAT_VERSION, find_bundle
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Bundle",
+    "ExactBundle",
+    "FiducialBundle",
+    "FittedBundle",
+    "find_bundle",
+]

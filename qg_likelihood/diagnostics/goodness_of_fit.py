@@ -1,0 +1,137 @@
+"""Whether a run's best fit describes the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from qg_likelihood._support.arrays import Array, in_row_blocks
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.diagnostics.theory import Theories
+from qg_likelihood.errors import BoundsError, InputError
+
+BAND_LEVELS = (0.02275, 0.15866, 0.84134, 0.97725)  # the edges of 95.4% and 68.3%
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A best fit, compared with measurements simulated at it.
+
+    Residuals are those of (log ξ0, y_1, y_2, ..), each in units of its scatter. The bands
+    have a row for each of `BAND_LEVELS`.
+    """
+
+    point: Array
+    at_edge: list[str]
+    chi2: float
+    dof: int
+    p_value: float
+    simulations: int
+    theory: Theories
+    xi_bands: Array
+    residuals: Array
+    residual_bands: Array
+
+
+def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> Fit:
+    """Compare the data with measurements simulated at the best fit.
+
+    The statistic is the χ² of (log ξ0, y) that is left after fitting the parameters
+    again, to first order and within their ranges. The p-value is its rank among the
+    simulations, each refitted in the same way, so it does not assume a χ² distribution.
+    """
+    n = run.field.n_free
+    count = max(4000, 20 * n)
+    theory = run.evaluate(point[None], with_powers=True)[2][0]
+    xi = _simulate(run, point, theory, 2 * count, rng)
+    # One half gives the covariance; the other half is as new to it as the data are.
+    training, simulated = np.split(_unbounded(run, xi, point), 2)
+    observed = _unbounded(run, data[None], point)
+    mean, sigma = training.mean(axis=0), training.std(axis=0)
+    whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(training.T))))
+
+    low, high = run.bounds()
+    tangents = whitener @ _tangents(run, point, high - low)
+    # From here on, each parameter is in units of its error with the others held fixed.
+    per_sigma = np.linalg.norm(tangents, axis=0)
+    constrained = per_sigma > 0
+    tangents = tangents[:, constrained] / per_sigma[constrained]
+    leeway = np.array([np.minimum(low - point, 0), np.maximum(high - point, 0)])
+    leeway = leeway[:, constrained] * per_sigma[constrained]
+    dof = n - int(np.linalg.matrix_rank(tangents, rtol=1e-5))
+    if dof < 1:
+        raise InputError(
+            f"{run.source}: {len(point)} parameters can fit any {n} lags, so there is "
+            f"nothing to check. Raise n_lags."
+        )
+    chi2 = _refitted(
+        (np.vstack([observed, simulated]) - mean) @ whitener.T, tangents, leeway
+    )
+    at_edge = np.abs(leeway).min(axis=0) < 1e-3 * np.minimum(np.ptp(leeway, axis=0), 1)
+    return Fit(
+        point=point,
+        at_edge=np.array(run.names)[constrained][at_edge].tolist(),
+        chi2=float(chi2[0]),
+        dof=dof,
+        p_value=float(np.mean(chi2 >= chi2[0])),
+        simulations=count,
+        theory=theory,
+        xi_bands=np.quantile(xi, BAND_LEVELS, axis=0),
+        residuals=(observed[0] - mean) / sigma,
+        residual_bands=np.quantile((simulated - mean) / sigma, BAND_LEVELS, axis=0),
+    )
+
+
+def _simulate(
+    run: Run, point: Array, theory: Theories, count: int, rng: np.random.Generator
+) -> Array:
+    """Measurements at one point. Without a simulator, the bundle's fit stands in."""
+    if run.theory.has_simulator:
+        return run.simulate_by_theory(np.tile(point, (count, 1)), rng)
+    if not theory.has_powers:
+        return run.stand_in().draw(theory.xi, count, rng)
+
+    def simulate(powers: Array) -> Array:
+        return run.bundle.simulate_trials(run.field, powers, rng)[0]
+
+    powers = np.broadcast_to(theory.mode_powers, (count, len(theory.mode_powers)))
+    return in_row_blocks(simulate, powers, rows=2**24 // powers.shape[1])
+
+
+def _unbounded(run: Run, xi: Array, point: Array) -> Array:
+    """`Field.unbounded` for each row."""
+    try:
+        return run.field.unbounded(xi)
+    except BoundsError:
+        raise InputError(
+            f"{run.source}: at the best fit, {run.describe(point)}, the spectrum is too "
+            f"steep for float64 at {xi.shape[1]} lags. Lower n_lags."
+        ) from None
+
+
+def _tangents(run: Run, point: Array, span: Array) -> Array:
+    """The derivatives of the theory's (log ξ0, y), with a column for each parameter."""
+    steps = 1e-5 * span
+    for _attempt in range(30):
+        shifts = np.diag(steps)
+        points = np.vstack([point, point + shifts, point - shifts])
+        log_prior, _, theories = run.evaluate(points)
+        allowed = log_prior > -np.inf
+        xi = theories.xi
+        xi[~allowed] = xi[0]  # a one-sided difference at an edge of the prior
+        v = _unbounded(run, xi, point)
+        up, down = np.split(v[1:], 2)
+        too_long = np.abs(up - down).max(axis=1) > 1e-4  # as under a very wide prior
+        if not too_long.any():
+            break
+        steps = np.where(too_long, steps / 10, steps)
+    sides = np.sum(np.split(allowed[1:], 2), axis=0)
+    return (up - down).T / (steps * np.maximum(sides, 1))
+
+
+def _refitted(residuals: Array, tangents: Array, leeway: Array) -> Array:
+    """The least |r - tangents δ|² for each row r, with δ between the rows of `leeway`."""
+    shifts = residuals @ np.linalg.pinv(tangents, rtol=1e-5).T
+    for row in np.flatnonzero(((shifts < leeway[0]) | (shifts > leeway[1])).any(axis=1)):
+        shifts[row] = lsq_linear(tangents, residuals[row], tuple(leeway), method="bvls").x
+    return np.sum((residuals - shifts @ tangents.T) ** 2, axis=1)

@@ -1,0 +1,136 @@
+"""The paper's periodic field, in one, two or three dimensions."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, combinations_with_replacement
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qg_likelihood._support import limits, options
+from qg_likelihood._support.arrays import Array, in_row_blocks, read_only
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields.base import ExactLikelihood, SpectralField
+from qg_likelihood.fields.lags import LagField
+from qg_likelihood.fields.modes import Modes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PeriodicField(LagField, SpectralField):
+    """A Gaussian, periodic, noise-free field with `n_grid` points along each axis.
+
+    The estimator is the mean of g(x) g(x + m Δx) over all points, over the `dims` axes,
+    and over `count` independent fields. With k = 2π n / L for integer vectors n,
+
+        ξ_m = L^-d Σ_n P_n (1/d) Σ_i cos(2π m n_i / N).
+
+    The zero mode carries no power, nor does any mode at an axis's Nyquist frequency.
+    """
+
+    kind: ClassVar[str] = "periodic"
+    default_realisations: ClassVar[int] = 400_000
+    length: float
+    n_grid: int
+    dims: int = 1
+    count: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options.set_frozen(
+            self,
+            length=options.positive(self.length, "length"),
+            n_grid=options.whole(self.n_grid, "n_grid", 7),
+            dims=options.whole(self.dims, "dims", 1),
+            count=options.whole(self.count, "count", 1),
+        )
+        if self.dims > 3:
+            raise InputError(f"dims must be 1, 2 or 3, not {self.dims}.")
+        if self.n_lags > self._highest + 1:
+            raise InputError(
+                f"n_lags is {self.n_lags}, but a periodic field of {self.n_grid} points "
+                f"holds nothing new after {self._highest + 1} lags. Lower n_lags to that."
+            )
+        size, remedy = self._n_modes, "Lower n_grid."
+        limits.check(size, limits.MODES, "the distinct modes of the field", remedy)
+        limits.check(size * self.n_lags, limits.VALUES, "its modes times n_lags", remedy)
+        limits.check(self.count, limits.MODES, "count", "Use a Gaussian likelihood.")
+
+    @property
+    def _highest(self) -> int:
+        """The highest frequency along an axis that carries power."""
+        return (self.n_grid - 1) // 2
+
+    @property
+    def _n_modes(self) -> int:
+        return math.comb(self._highest + self.dims, self.dims) - 1
+
+    @cached_property
+    def _frequencies(self) -> NDArray[np.intp]:
+        """A row 0 <= n_1 <= .. <= n_d for each set of modes that ξ cannot tell apart."""
+        rows = combinations_with_replacement(range(self._highest + 1), self.dims)
+        return np.fromiter(chain.from_iterable(rows), np.intp).reshape(-1, self.dims)[1:]
+
+    @property
+    def step(self) -> float:
+        return self.length / self.n_grid
+
+    @property
+    def extent(self) -> float:
+        return self.length
+
+    @property
+    def n_free(self) -> int:
+        return min(self.n_lags, self._n_modes)
+
+    @cached_property
+    def wavenumbers(self) -> Array:
+        norms = np.linalg.norm(self._frequencies, axis=1)
+        return read_only(norms * (2 * np.pi / self.length))
+
+    @cached_property
+    def modes(self) -> Modes:
+        n = self._frequencies
+        phase = np.outer(np.arange(self._highest + 1), np.arange(self.n_lags))
+        table = np.cos(2 * np.pi * (phase % self.n_grid) / self.n_grid)
+        # Each row stands for every order and every sign of its frequencies.
+        repeats = (np.diff(n, axis=1) == 0).sum(axis=1)
+        orders = math.factorial(self.dims) / np.array([1, 2, 6])[repeats]
+        vectors = orders * 2.0 ** np.count_nonzero(n, axis=1)
+        return Modes(
+            cosines=read_only(table[n].mean(axis=1)),
+            xi0_per_power=read_only(vectors / self.length**self.dims),
+            shapes=read_only(self.count * vectors / 2),  # n and -n are one mode
+        )
+
+    def expected_xi(self, mode_powers: Array) -> Array:
+        return mode_powers.dot(self.modes.xi_per_power)
+
+    def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
+        return in_row_blocks(
+            lambda powers: self.expected_xi(self.modes.draw(powers, rng)),
+            mode_powers,
+            rows=2**22 // self._n_modes,
+        )
+
+    def simulate_trials(
+        self, mode_powers: Array, rng: np.random.Generator
+    ) -> tuple[Array, ExactLikelihood]:
+        drawn = self.modes.draw(mode_powers, rng)
+        return self.expected_xi(drawn), self.modes.likelihood(drawn)
+
+    def invertible(self) -> Self | None:
+        possible = self.dims == 1 and self._highest < limits.LAGS
+        return self.with_lags(self._highest + 1) if possible else None
+
+    def to_options(self) -> dict[str, Any]:
+        block = super().to_options()
+        if self.count == 1:
+            del block["count"]
+        return block
+
+    @property
+    def fingerprint(self) -> bytes:
+        # The arrays tell the rest. Chains that are to be resumed have recorded this hash.
+        return np.array(self.length, "<f8").tobytes()

@@ -1,0 +1,1 @@
+"""Mathematics on plain arrays, free of fields, files and samplers."""

@@ -1,0 +1,65 @@
+"""Which entries of a bundle's ξ a run uses, and their measured values."""
+
+import logging
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field, LagField
+from qg_likelihood.readers.xi import read_xi
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions:
+    """The options of the likelihood that say what was measured."""
+
+    data: Any = None
+    data_column: str | int | None = None
+    xi0: float | None = None
+    n_lags: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.data is None and (self.data_column is not None or self.xi0 is not None):
+            raise InputError("data_column and xi0 describe the data; set `data` as well.")
+
+
+class Selection(NamedTuple):
+    """The field, cut to the entries in use; the data there, if any; and their origin."""
+
+    field: Field
+    xi: Array | None
+    source: str = "the fiducial"
+
+
+@singledispatch
+def select(field: Field, chosen: DataOptions, log: logging.Logger) -> Selection:
+    """Read the data, check them against the field, and cut both alike."""
+    raise InputError(f"there is no reader for the data of a field of kind {field.kind}.")
+
+
+@select.register
+def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> Selection:
+    if chosen.data is None:
+        return Selection(field.with_lags(count_lags(chosen.n_lags, field)), None)
+    measured = read_xi(chosen.data, column=chosen.data_column, xi0=chosen.xi0)
+    field = field.with_lags(count_lags(chosen.n_lags, field, len(measured.xi)))
+    xi = measured.on_field(field)
+    log.info("Using %d of the %d lags in %s.", len(xi), len(measured.xi), measured.source)
+    return Selection(field, xi, measured.source)
+
+
+def count_lags(n_lags: object, field: LagField, rows: int | None = None) -> int:
+    """The number of lags that the option ``n_lags`` selects, given `rows` of data."""
+    available = field.n_lags
+    if n_lags is None:
+        return min(available, rows or available)
+    count = options.whole(n_lags, "n_lags", 1)
+    if count > available:
+        raise InputError(
+            f"n_lags is {count}, but the bundle holds {available} lags. Lower n_lags, or "
+            f"calibrate with more."
+        )
+    return count

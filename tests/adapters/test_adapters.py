@@ -1,0 +1,162 @@
+"""MontePython and CosmoSIS, through stand-ins for the little that we use of each."""
+
+import configparser
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cobaya.model import get_model
+
+import qg_likelihood as qg
+from qg_likelihood.cli import main
+from qg_likelihood.forms import FORMS
+
+from reference import Block, StandInLikelihood, cobaya_input, flat
+
+POINT = {"A": 1.3, "k0": 0.9}
+
+
+def in_cobaya(point=POINT, spectrum="gaussian", **options):
+    info = cobaya_input(spectrum, dict.fromkeys(point, flat(-9, 9)), **options)
+    return get_model(info).loglikes(point)[0][0]
+
+
+@pytest.fixture
+def in_montepython(write_yaml, monkeypatch):
+    """Returns a function that writes the likelihood, and one that loads and calls it."""
+    folder = Path("tree/montepython/likelihoods/qg_xi")
+    folder.parent.mkdir(parents=True)
+    base = SimpleNamespace(Likelihood=StandInLikelihood)
+    monkeypatch.setitem(sys.modules, "montepython.likelihood_class", base)
+
+    def write(info, *flags):
+        return main(["montepython", write_yaml(info), "tree", *flags])
+
+    def loglkl(point):
+        scaled = {k: {"current": 4 * v, "scale": 0.25} for k, v in point.items()}
+        data = SimpleNamespace(mcmc_parameters=scaled, boundary_loglike=-1e30)
+        like = runpy.run_path(folder / "__init__.py")["qg_xi"](
+            folder / "qg_xi.data", data, None
+        )
+        return like.loglkl(None, data)
+
+    return write, loglkl
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_montepython_agrees_with_cobaya(in_montepython, form):
+    write, loglkl = in_montepython
+    options = {"form": form, "data": "xi.txt", "n_lags": 12, "y_covariance": "constant"}
+    assert write(cobaya_input(**options)) == 0
+    assert loglkl(POINT) == pytest.approx(in_cobaya(**options), abs=1e-10)
+    assert loglkl(POINT | {"A": -1}) == -1e30
+
+
+def test_the_param_file(in_montepython):
+    params = {"A": flat(0.5, 2.5) | {"ref": 1.0, "proposal": 0.3}, "k0": 0.9}
+    assert in_montepython[0](cobaya_input(params=params)) == 0
+    data = SimpleNamespace(parameters={}, cosmo_arguments={})
+    runpy.run_path("tree/input/qg_xi.param", {"data": data})
+    assert data.experiments == ["qg_xi"]
+    assert data.parameters == {
+        "A": [1.0, 0.5, 2.5, 0.3, 1, "nuisance"],
+        "k0": [0.9, None, None, 0, 1, "nuisance"],
+    }
+
+
+def test_montepython_refuses_changed_data(in_montepython, measured):
+    write, loglkl = in_montepython
+    assert write(cobaya_input(data="xi.txt")) == 0
+    np.savetxt("xi.txt", 1.01 * measured)
+    with pytest.raises(qg.InputError, match="changed since"):
+        loglkl(POINT)
+    assert write(cobaya_input(data="xi.txt")) == 2
+    assert write(cobaya_input(data="xi.txt"), "--force") == 0
+    assert np.isfinite(loglkl(POINT))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            {"params": {"A": {"prior": {"dist": "norm", "loc": 1, "scale": 1}}, "k0": 1}},
+            "Change A",
+        ),
+        ({"params": {"A": flat(1, 2), "k0": "lambda A: A"}}, "Change k0"),
+        ({"prior": {"pull": "lambda A: -A"}}, "external priors"),
+        ({"theory": {"reference.OwnTheory": None}}, "theory of its own"),
+        (cobaya_input(data="a#b.txt"), "cannot read a path with #"),
+    ],
+)
+def test_what_cannot_carry_over_is_refused(
+    in_montepython, measured, capsys, change, message
+):
+    np.savetxt("a#b.txt", measured)
+    assert in_montepython[0](cobaya_input() | change) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.fixture
+def in_cosmosis(root, workdir):
+    module = runpy.run_path(root / "ini" / "qg_module.py")
+
+    def run(options, values=None, **sections):
+        config = module["setup"](Block.of(module_options=options, **sections))
+        block = Block.of(**values or {"qg": POINT})
+        assert module["execute"](block, config) == 0
+        return block["likelihoods", f"{options.get('like_name', 'qg')}_like"]
+
+    return run
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_cosmosis_agrees_with_cobaya(in_cosmosis, form):
+    options = {"form": form, "data": "xi.txt", "n_lags": 12, "y_covariance": "constant"}
+    assert in_cosmosis(options) == pytest.approx(in_cobaya(**options), abs=1e-10)
+    assert in_cosmosis(options, {"qg": POINT | {"A": -1}}) == -np.inf
+
+
+def test_the_example_ini_files(in_cosmosis):
+    main(["init", "."])
+    ini = configparser.ConfigParser()
+    ini.read(["ini/measured.ini"])
+    values = configparser.ConfigParser()
+    values.read(ini["pipeline"]["values"])
+    start = {name: float(line.split()[1]) for name, line in values["qg"].items()}
+    options = dict(ini[ini["pipeline"]["modules"]])
+    assert Path(options["file"]).is_file()
+    expected = get_model("yaml/measured.yaml").loglikes({"A": 1.0, "k0": 1.0})[0][0]
+    assert in_cosmosis(options, {"qg": start}) == pytest.approx(expected, abs=1e-10)
+
+
+def test_cosmosis_options(in_cosmosis, model):
+    lya = {"spectrum": "lya_pd13", "section": "forest", "like_name": "lya", "root": "."}
+    value = in_cosmosis(
+        lya, {"forest": {"A_F": 3}}, _cosmosis_default_section={"root": "."}
+    )
+    assert value == pytest.approx(in_cobaya({"A_F": 3}, "lya_pd13"), abs=1e-10)
+    own = in_cosmosis({"xi_section": "mine"}, {"mine": {"xi": model.xi(**POINT)}})
+    assert own == pytest.approx(in_cobaya(), abs=1e-10)
+    with pytest.raises(qg.InputError, match="Did you mean 'n_lags'"):
+        in_cosmosis({"nlags": 4})
+    with pytest.raises(qg.InputError, match=r"parameter in \[qg\] 'k0' is missing"):
+        in_cosmosis({}, {"qg": {"A": 1}})
+
+
+def test_cosmosis_does_not_resume_after_the_data_changed(in_cosmosis, measured):
+    def run(resume, **runtime):
+        sections = {
+            "output": {"filename": "chain.txt"},
+            "runtime": {"resume": resume, **runtime},
+        }
+        return in_cosmosis({"data": "xi.txt"}, **sections)
+
+    assert run(False) == run(True)
+    np.savetxt("xi.txt", 1.01 * measured)
+    run(False, sampler="test")
+    with pytest.raises(qg.InputError, match="changed since"):
+        run(True)
+    assert run(False) == run(True)

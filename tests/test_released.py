@@ -1,0 +1,100 @@
+"""What release 0.2.0 wrote or offered still works. Never remake tests/released."""
+
+import configparser
+import inspect
+import runpy
+import shutil
+import sys
+from importlib import import_module
+from types import SimpleNamespace
+
+import cobaya
+import numpy as np
+import pytest
+
+import qg_likelihood as qg
+from qg_likelihood import methods
+
+from reference import Block, StandInLikelihood
+
+PATHS = {
+    "likelihood": "XiLikelihood",
+    "bundle": "Bundle",
+    "model": "XiModel",
+    "transform": "xi_to_y y_to_xi log_jacobian r_bounds",
+    "errors": "InputError BoundsError",
+    "calibration": "calibrate",
+    "calibration.mocks": "calibrate_mocks",
+    "cobaya_plugin.likelihood": "QGLikelihood",
+    "cobaya_plugin.theory": "XiTheory",
+}
+
+
+@pytest.fixture
+def released(root, tmp_path, monkeypatch):
+    shutil.copytree(root / "tests" / "released", tmp_path, dirs_exist_ok=True)
+    shutil.copy(root / "tests" / "bundles" / "format_2_sightlines.npz", tmp_path / "b.npz")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_the_paths_that_users_type(path):
+    module = import_module(f"qg_likelihood.{path}")
+    assert all(getattr(module, name) is getattr(qg, name) for name in PATHS[path].split())
+
+
+def test_every_bundle_has_the_documented_arrays(root, toy):
+    fitted = qg.Bundle.load(root / "tests" / "bundles" / "format_2_mocks.npz")
+    assert (toy.xi0_fit.shape, toy.non_gaussianity.shape) == ((0,), (0, 4))
+    assert fitted.mode_means.shape == fitted.mode_powers.shape == (0,)
+
+
+@pytest.mark.parametrize("converted", [False, True])
+def test_a_chain_resumes(released, converted):
+    if converted:
+        qg.Bundle.load("b.npz").save("b.npz", overwrite=True)
+    before = np.loadtxt("chain.1.txt")
+    cobaya.run("run.yaml", resume=True, override={"sampler": {"mcmc": {"max_samples": 30}}})
+    after = np.loadtxt("chain.1.txt")
+    assert len(after) > len(before)
+    assert np.array_equal(after[: len(before)], before)
+    like = qg.XiLikelihood("b.npz", data="xi.txt", scale_by="xi0")
+    xi = qg.XiModel(like.field).xi(A=before[:, 2], k0=before[:, 3])
+    assert -2 * like(xi) == pytest.approx(before[:, -1], abs=1e-4)
+
+
+def test_the_montepython_files_load(released, monkeypatch):
+    base = SimpleNamespace(Likelihood=StandInLikelihood)
+    monkeypatch.setitem(sys.modules, "montepython.likelihood_class", base)
+    point = {"A": {"current": 1.3, "scale": 1}, "k0": {"current": 0.9, "scale": 1}}
+    data = SimpleNamespace(mcmc_parameters=point)
+    like = runpy.run_path("qg_xi/__init__.py")["qg_xi"]("qg_xi/qg_xi.data", data, None)
+    assert like.loglkl(None, data) == pytest.approx(33.5723514, abs=1e-6)
+
+
+def test_the_cosmosis_files_load(released):
+    ini, module = configparser.ConfigParser(), runpy.run_path("qg_module.py")
+    ini.read("measured.ini")
+    options = dict(ini["qg"]) | {"data": "null", "n_lags": 12}
+    block = Block.of(qg={"A": 1.3, "k0": 0.9})
+    module["execute"](block, module["setup"](Block.of(module_options=options)))
+    assert block["likelihoods", "qg_like"] == pytest.approx(33.5723514, abs=1e-6)
+
+
+def public_functions():
+    for module in qg, methods:
+        for name in module.__all__:
+            if inspect.isfunction(value := getattr(module, name)):
+                yield value
+
+
+@pytest.mark.parametrize("function", [*public_functions()], ids=lambda f: f.__name__)
+def test_public_functions_document_their_parameters_and_result(function):
+    heads = [line for line in inspect.getdoc(function).splitlines() if line[:1] != " "]
+    named = {name for line in heads for name in line.split(", ")}
+    assert {"Parameters", "Returns", *inspect.signature(function).parameters} <= named
+
+
+def test_rng_may_be_a_keyword(model):
+    by_keyword = model.simulate(rng=4, A=1, k0=1)
+    assert np.array_equal(by_keyword, model.simulate(4, A=1, k0=1))
