@@ -25,6 +25,7 @@ OPTIONS = (
     "data_column",
     "xi0",
     "n_lags",
+    "cuts",
     "y_covariance",
     "covariance_correction",
     "scale_by",
@@ -44,6 +45,8 @@ class XiLikelihood:
         The measured ξ, as a file or an array. None gives the paper's forecast.
     n_lags
         Use ξ_0 .. ξ_(n_lags-1). None is all that the bundle and the data share.
+    cuts
+        Which bins of a binned field to use, by statistic, pair and separation.
     y_covariance
         ``conditional`` lets C_y depend on ξ0; ``constant`` is the paper's section 4.
     covariance_correction
@@ -83,6 +86,7 @@ class XiLikelihood:
         form: str = "quasi_gaussian",
         data: PathLike | ArrayLike | None = None,
         n_lags: int | None = None,
+        cuts: Any = None,
         y_covariance: str = "conditional",
         covariance_correction: str = "sellentin_heavens",
         scale_by: str | None = None,
@@ -98,7 +102,9 @@ class XiLikelihood:
         self._log = logger or logging.getLogger("qg_likelihood")
         self.bundle = bundle if isinstance(bundle, Bundle) else Bundle.load(bundle)
         form_class: type[Form] | None = find_form(form, self.bundle)
-        chosen = DataOptions(data=data, data_column=data_column, xi0=xi0, n_lags=n_lags)
+        chosen = DataOptions(
+            data=data, data_column=data_column, xi0=xi0, n_lags=n_lags, cuts=cuts
+        )
         self.field, measured, source = select(self.bundle.field, chosen, self._log)
         self.data = None if measured is None else read_only(measured)
         if self.data is None:
@@ -120,6 +126,7 @@ class XiLikelihood:
         self._options: dict[str, Any] = {
             "form": form,
             "n_lags": n_lags,
+            "cuts": cuts,
             **asdict(settings),
         }
 

@@ -25,6 +25,9 @@ xi0: null
 # Use xi_0 .. xi_(n_lags-1). null is all that the bundle and the data share.
 n_lags: null
 
+# For a binned field: which bins to use, by statistic, pair and separation.
+cuts: null
+
 # For quasi_gaussian. conditional: the covariance of y depends on xi_0.
 # constant: it does not, as in section 4 of the paper.
 y_covariance: conditional

@@ -11,7 +11,7 @@ from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
 
 # Not in release 0.1. Their defaults are those of `XiLikelihood`.
-_LATER_OPTIONS = ("data_column", "xi0", "covariance_correction", "scale_by")
+_LATER_OPTIONS = ("data_column", "xi0", "covariance_correction", "scale_by", "cuts")
 
 
 class QGLikelihood(Likelihood):
@@ -26,6 +26,7 @@ class QGLikelihood(Likelihood):
     data_column: str | int | None
     xi0: float | None
     n_lags: int | None
+    cuts: Any
     y_covariance: str
     covariance_correction: str
     scale_by: str | None

@@ -18,6 +18,8 @@ FORMS: dict[str, type[Form]] = {
     "quasi_gaussian": QuasiGaussianForm,
     "saddlepoint": SaddlepointForm,
 }
+#: The forms that a kind of bundle gives in a way of its own.
+_OWN_FORMS: dict[type[Bundle], dict[str, type[Form]]] = {}
 
 __all__ = ["FORMS", "Form", "Settings", "find_form", "forms_for", "stand_in"]
 
@@ -25,15 +27,16 @@ __all__ = ["FORMS", "Form", "Settings", "find_form", "forms_for", "stand_in"]
 def forms_for(bundle: Bundle) -> dict[str, type[Form]]:
     """The class of each form that can use this bundle."""
     found = {}
-    for name, form in FORMS.items():
+    for name in FORMS:
         with suppress(InputError):
-            found[name] = form.for_bundle(bundle)
+            found[name] = find_form(name, bundle)
     return found
 
 
 def find_form(name: object, bundle: Bundle) -> type[Form]:
     """The class that gives the form of this name for the bundle."""
-    form = FORMS[options.choice(name, FORMS, "form")]
+    name = options.choice(name, FORMS, "form")
+    form = (FORMS | _OWN_FORMS.get(type(bundle), {}))[name]
     try:
         return form.for_bundle(bundle)
     except InputError as reason:

@@ -93,8 +93,8 @@ class Form(ABC):
     def given_trials(self, data: Array) -> Callable[[Array], Callable[[Indices], Array]]:
         """For many measurements: from theories, to a function from trials to log L.
 
-        The result has a row for each trial, and a column for each theory. A form that
-        can do this by a matrix product should.
+        The result has a row for each trial, and a column for each theory. Each row may
+        lack a constant. A form that can do this by a matrix product should.
         """
 
         def given_theories(theories: Array) -> Callable[[Indices], Array]:

@@ -20,6 +20,7 @@ class DataOptions:
     data_column: str | int | None = None
     xi0: float | None = None
     n_lags: int | None = None
+    cuts: Any = None
 
     def __post_init__(self) -> None:
         if self.data is None and (self.data_column is not None or self.xi0 is not None):
@@ -42,6 +43,8 @@ def select(field: Field, chosen: DataOptions, log: logging.Logger) -> Selection:
 
 @select.register
 def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> Selection:
+    if chosen.cuts is not None:
+        raise InputError("even lags can be cut only from the end; set n_lags, not cuts.")
     if chosen.data is None:
         return Selection(field.with_lags(count_lags(chosen.n_lags, field)), None)
     measured = read_xi(chosen.data, column=chosen.data_column, xi0=chosen.xi0)
