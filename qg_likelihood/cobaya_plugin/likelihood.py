@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
 from qg_likelihood.bundle import find_bundle
+from qg_likelihood.cobaya_plugin.resuming import Record, hash_in, what_changed
 from qg_likelihood.errors import InputError
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.version import __version__
@@ -58,18 +60,42 @@ class QGLikelihood(Likelihood):
         return f"{__version__}+{self._like.content_hash}"
 
     def _check_unchanged(self) -> None:
-        """On resuming, Cobaya hands back the recorded version but does not compare it."""
-        recorded = str(self.version).partition("+")[2].split(".")
-        current = self._like.content_hash.split(".")
-        if recorded[0].startswith("bundle") and recorded != current:
-            changed = "bundle" if recorded[0] != current[0] else "data"
+        """Refuse to add to a chain that was started with another bundle or other data."""
+        current, record = self._like.content_hash, Record.of_current_run(self.get_name())
+        if record is None:  # as in `post`, where Cobaya hands back the recorded version
+            self._refuse(
+                what_changed(hash_in(self.version), current),
+                "in `post`, list this likelihood under `remove` as well as `add`",
+            )
+        elif mpi.is_main_process():
+            resuming = record.output.is_resuming()
+            record.write(self._hash_to_resume_with(record) if resuming else current)
+
+    def _hash_to_resume_with(self, record: Record) -> str:
+        current, recorded = self._like.content_hash, record.read()
+        changed = what_changed(recorded, current)
+        if not recorded:
+            self.log.warning(
+                "%s is missing, so a change of data cannot be seen.", record.path
+            )
+        elif changed and record.allow_changes:
+            self.log.warning(
+                "The %s changed, so this chain will mix two posteriors.", changed
+            )
+        elif changed:
+            record.write(recorded)  # Cobaya has just overwritten its own
+            self._refuse(changed, "start afresh with --force")
+        return recorded if record.is_test else current
+
+    def _refuse(self, changed: str | None, remedy: str) -> None:
+        if changed:
             raise LoggedError(
                 self.log,
                 "The %s (%s) changed since this chain was started. Restore the file, or "
-                "start afresh with --force. In `post`, list this likelihood under `remove` "
-                "as well as `add`.",
+                "%s.",
                 changed,
                 getattr(self, changed),
+                remedy,
             )
 
     def get_requirements(self) -> dict[str, Any]:

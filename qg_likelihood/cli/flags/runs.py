@@ -21,7 +21,7 @@ def plot(sub: ArgumentParser) -> None:
         type=flags.fraction,
         default=0.3,
         metavar="F",
-        help="fraction of each chain to skip (default: %(default)s)",
+        help="fraction of each Markov chain to skip (default: %(default)s)",
     )
 
 

@@ -1,0 +1,92 @@
+"""A chain never grows on other data, whatever became of Cobaya's own record."""
+
+import shutil
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+from cobaya.log import LoggedError
+
+from reference import cobaya_input
+
+
+def run(samples=10, output="c/run", **flags):
+    sampler = {"mcmc": {"max_samples": samples, "seed": 0, "measure_speeds": False}}
+    cobaya.run(
+        cobaya_input(data="xi.txt") | {"sampler": sampler, "output": output}, **flags
+    )
+
+
+def scale_data(factor):
+    np.savetxt("xi.txt", np.loadtxt("xi.txt") * factor)
+
+
+def refused():
+    return pytest.raises(LoggedError, match=r"The data \(xi.txt\) changed since")
+
+
+@pytest.mark.parametrize("output", ["c/run", "c/"])
+def test_a_test_run_does_not_lift_the_guard(workdir, output):
+    run(output=output)
+    chain = next(Path("c").glob("*1.txt"))
+    before = chain.read_bytes()
+    scale_data(2)
+    for flags in {"test": True}, {}, {}:
+        with refused():
+            run(20, output, resume=True, **flags)
+    assert chain.read_bytes() == before
+    scale_data(0.5)
+    run(20, output, resume=True)
+    assert len(np.loadtxt(chain)) == 20
+
+
+def test_a_chain_of_the_last_release_is_guarded(root, tmp_path, monkeypatch):
+    shutil.copytree(root / "tests" / "released", tmp_path, dirs_exist_ok=True)
+    shutil.copy(root / "tests" / "bundles" / "format_2_sightlines.npz", tmp_path / "b.npz")
+    monkeypatch.chdir(tmp_path)
+    with Path("chain.updated.yaml").open("a") as file:
+        file.write("test: true\n")  # as `cobaya-run -r --test` leaves it
+    scale_data([1, 2])
+    for _ in range(2):
+        with refused():
+            cobaya.run("run.yaml", resume=True)
+
+
+def test_allow_changes_passes_with_a_warning(workdir, caplog):
+    run()
+    scale_data(1.001)
+    run(resume=True, allow_changes=True, test=True)
+    with refused():
+        run(20, resume=True)
+    caplog.clear()
+    run(20, resume=True, allow_changes=True)
+    assert "mix two posteriors" in caplog.text
+    run(30, resume=True)
+    assert len(np.loadtxt("c/run.1.txt")) == 30
+
+
+def test_a_minimisation_leaves_the_chains_record_alone(workdir):
+    run()
+    scale_data(2)
+    run(minimize=True, force=True, test=True)
+    with refused():
+        run(20, resume=True)
+
+
+def test_force_starts_afresh_even_from_the_updated_input(workdir):
+    run()
+    scale_data(2)
+    shutil.copy("c/run.updated.yaml", "again.yaml")
+    cobaya.run("again.yaml", output="c/run", force=True)
+    run(20, resume=True)
+    assert len(np.loadtxt("c/run.1.txt")) == 20
+
+
+def test_a_chain_with_no_record_says_so(workdir, caplog):
+    run()
+    next(Path("c").glob("*.hash")).unlink()
+    updated = Path("c/run.updated.yaml")
+    updated.write_text(updated.read_text().replace("+bundle", "+"))
+    run(20, resume=True)
+    assert "a change of data cannot be seen" in caplog.text
