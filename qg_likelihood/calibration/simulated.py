@@ -33,7 +33,7 @@ def calibrate_by_simulation(recipe: SpectrumRecipe, job: Job) -> FittedBundle:
             f"{fewest}; {field.default_realisations} is typical."
         )
     powers = recipe.mode_powers()
-    if job.team.is_root and (caveat := field.caveat(powers)):
+    if (caveat := field.caveat(powers)) and job.team.is_root:
         logger.warning("%s", caveat)
     xi_mean = field.expected_xi(powers)
 
@@ -53,14 +53,21 @@ def simulate_rows(
     seed: list[int],
     job: Job,
 ) -> Array:
-    """`count` measurements, each with the spectrum that `powers_of` gives for its row."""
+    """`count` measurements, each with the spectrum that `powers_of` gives for its row.
+
+    They are for a fit to all of them, so they come from the field's `shortcut` if it has
+    one.
+    """
     limits.check(
         count * field.size, limits.VALUES, "realisations times n_lags", "Lower one."
     )
+    typical = powers_of(range(min(count, _BLOCK)))
+    planning = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+    simulate = field.shortcut(typical, planning) or field.simulate
 
     def draw(task: tuple[int, Array]) -> Array:
         block, powers = task
-        return field.simulate(powers, np.random.default_rng([*seed, block]))
+        return simulate(powers, np.random.default_rng([*seed, block]))
 
     mine = job.team.share(math.ceil(count / _BLOCK))
     # A user's spectrum is called here, and never from two threads.

@@ -18,6 +18,8 @@ from qg_likelihood.errors import InputError
 
 #: Given rows of mode powers, a function from trials to their log-likelihoods under each.
 ExactLikelihood = Callable[[Array], Callable[[Indices], Array]]
+#: From rows of mode powers and a generator to one measured ξ for each.
+Simulator = Callable[[Array, np.random.Generator], Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,6 +95,13 @@ class Field(ABC):
         names = (f.name for f in dataclasses.fields(self))
         return {"kind": self.kind, **{name: getattr(self, name) for name in names}}
 
+    def to_files(self, stem: str) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """The inverse of `with_files_read`: a block for YAML, and the files beside it.
+
+        Their names begin with `stem`.
+        """
+        return self.to_options(), {}
+
     def costly_arrays(self) -> dict[str, Array]:
         """What takes so long to compute that a bundle should keep it."""
         return {}
@@ -161,6 +170,14 @@ class SpectralField(Field):
     ) -> tuple[Array, ExactLikelihood | None]:
         """`simulate`, and the likelihood of the modes behind each ξ, if that is known."""
         return self.simulate(mode_powers, rng), None
+
+    def shortcut(self, mode_powers: Array, rng: np.random.Generator) -> Simulator | None:
+        """A stand-in for `simulate` where that is slow, for thousands of rows.
+
+        Taken together, its rows have the right mean, covariance and skewness, for any
+        spectra. `mode_powers` are one or more typical ones, which it is tuned to.
+        """
+        return None
 
     def physical(self, mode_powers: Array) -> Flags:
         """Which of these powers a spectrum can have, one by one."""

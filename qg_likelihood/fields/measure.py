@@ -1,9 +1,10 @@
 """From an array of pixels to ξ, by the estimator of the matching field."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array, as_floats
+from qg_likelihood._support.arrays import Array, as_finite, as_floats
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.periodic.estimator import xi_of_boxes
 from qg_likelihood.fields.sightlines.series import Series, xi_of_series
@@ -16,12 +17,14 @@ def measure_xi(
     periodic: bool = False,
     dims: int = 1,
     remove_mean: bool = True,
+    remove_slope: bool = False,
+    weights: ArrayLike | None = None,
 ) -> Array:
     """Estimate ξ_0 .. ξ_(n_lags-1) as the command ``measure`` does.
 
-        ξ_m = Σ_i g_i g_(i+m) / N,
+        ξ_m = Σ_i w_i g_i w_(i+m) g_(i+m) / Σ_i w_i²,
 
-    where masked pixels count as zero, and N is the number of good pixels at every lag.
+    where w is 0 for a masked pixel, and otherwise its weight or 1.
 
     Parameters
     ----------
@@ -35,6 +38,11 @@ def measure_xi(
         How many of the last axes are the field. More than one implies `periodic`.
     remove_mean
         Subtract from each series its own mean.
+    remove_slope
+        Subtract the straight line that fits it best. Not for a periodic field.
+    weights
+        One for each pixel, or an array that broadcasts to that. They weight the mean and
+        the slope too. Not for a periodic field.
 
     Returns
     -------
@@ -47,6 +55,28 @@ def measure_xi(
             f"an array of shape {values.shape} is no field of {dims} dimensions."
         )
     if periodic or dims > 1:
+        if remove_slope or weights is not None:
+            raise InputError("a periodic field has no weights or slope; leave them out.")
         return xi_of_boxes(values, n_lags, dims, remove_mean=remove_mean)
-    series = [Series(row) for row in values.reshape(-1, values.shape[-1])]
-    return xi_of_series(series, n_lags, remove_mean=remove_mean)
+    rows = values.reshape(-1, values.shape[-1])
+    if weights is None:
+        series = [Series(row) for row in rows]
+    else:
+        own = _checked_weights(weights, values).reshape(rows.shape)
+        masked = np.where(own > 0, rows, np.nan)
+        series = [Series(g, weights=w) for g, w in zip(masked, own, strict=True)]
+    return xi_of_series(series, n_lags, remove_mean=remove_mean, remove_slope=remove_slope)
+
+
+def _checked_weights(weights: ArrayLike, values: Array) -> Array:
+    """One for each pixel, the largest being 1. That of a masked pixel may be anything."""
+    given = as_floats(weights, "weights")
+    try:
+        given = np.where(np.isnan(values), 0.0, np.broadcast_to(given, values.shape))
+    except ValueError:
+        raise InputError(
+            f"weights has shape {given.shape}; give one for each pixel, {values.shape}."
+        ) from None
+    if (as_finite(given, "weights") < 0).any():
+        raise InputError("a weight is negative; use 0 to leave a pixel out.")
+    return given / (given.max() or 1)

@@ -29,7 +29,7 @@ def measure(sub: ArgumentParser) -> None:
         "--spacing",
         type=flags.number(0, strict=True),
         metavar="DX",
-        help="of pixels (default: 1)",
+        help="of pixels (default: from the times, or 1)",
     )
     add("--periodic", action="store_true", help="wrap round at the ends")
     add("--dims", type=int, choices=(1, 2, 3), help="of a periodic field")
@@ -40,6 +40,18 @@ def measure(sub: ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="read only this column, by name or position from 0; may be repeated",
+    )
+    add(
+        "--time-column",
+        metavar="NAME",
+        help="the times or positions, or none; default: found by itself",
+    )
+    add(
+        "--error-column",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the sigma of each --column, or none; default: found by name",
     )
 
     add = sub.add_argument_group("picca files").add_argument

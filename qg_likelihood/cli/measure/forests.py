@@ -11,7 +11,15 @@ from qg_likelihood.cli.measure.sightlines import measure_sightlines
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.picca import Forest, read_forests
 
-_FOR_TABLES = ("spacing", "periodic", "dims", "series", "column")
+_FOR_TABLES = (
+    "spacing",
+    "periodic",
+    "dims",
+    "series",
+    "column",
+    "time_column",
+    "error_column",
+)
 
 
 def measure_forests(paths: Sequence[Path], args: Namespace) -> Result:

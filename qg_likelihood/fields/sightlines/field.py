@@ -1,37 +1,37 @@
-"""Non-periodic sightlines with gaps, noise, finite resolution and unknown means."""
+"""Non-periodic sightlines with gaps, noise, finite resolution and unknown trends."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from qg_likelihood._support import limits, options
-from qg_likelihood._support.arrays import Array, in_row_blocks, read_only
-from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.base import SpectralField
+from qg_likelihood._support.arrays import Array, as_finite, in_row_blocks, read_only
+from qg_likelihood._support.files import find
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields.base import Simulator, SpectralField
 from qg_likelihood.fields.lags import LagField
-from qg_likelihood.fields.sightlines.estimator import (
-    lag_sums,
-    masked_lag_sums,
-    noise_response,
-)
+from qg_likelihood.fields.sightlines import cut, subsets
+from qg_likelihood.fields.sightlines.estimator import lag_sums, trend_count
 from qg_likelihood.fields.sightlines.geometry import Sightline
-from qg_likelihood.fields.sightlines.waves import Pixels, Waves, wave_count
-from qg_likelihood.maths.splines import local_cubics
+from qg_likelihood.fields.sightlines.lines import Lines
+from qg_likelihood.fields.sightlines.pixels import RESOLVED, Pixels, wave_count
+from qg_likelihood.fields.sightlines.survey import Survey, read_sightlines
 
-_Z_STEP = 0.04  # in log(1 + z), between the nodes at which the theory gives P
 _SMOOTH_REACH = 32  # the default k_max of a smoothed field, in Nyquist frequencies
+_QUICK_WINDOW = 100  # sightlines; for more, a bundle keeps the window
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SightlinesField(LagField, SpectralField):
     """Independent sightlines through a Gaussian field, with pixels `spacing` apart.
 
-    The estimator zeroes the masked pixels, adds g_i g_(i+m) over all sightlines, and
-    divides by the number of good pixels. Before noise, the pixels have the covariance
+    The estimator removes each sightline's trend, multiplies its pixels by their weights w,
+    adds g_i g_(i+m) over all sightlines, and divides by Σ w². A masked pixel has w = 0.
+    Before noise, the pixels have the covariance
 
         c(r) = (1/π) ∫ P(k, z) exp(-k² σ²) W²(k) cos kr dk,    0 < k < k_max,
 
@@ -40,6 +40,8 @@ class SightlinesField(LagField, SpectralField):
 
     Attributes
     ----------
+    remove_mean, remove_slope
+        What each sightline loses of the straight line that fits it best.
     pixel_window
         Whether a pixel is the field's average over its width, and not a point sample.
     rebin
@@ -55,6 +57,7 @@ class SightlinesField(LagField, SpectralField):
     pixel_window: bool = False
     rebin: int = 1
     k_max: float | None = None
+    remove_slope: bool = False
     sightlines: Sequence[Sightline]
 
     def __post_init__(self) -> None:
@@ -66,7 +69,7 @@ class SightlinesField(LagField, SpectralField):
             pixel_window=options.flag(self.pixel_window, "pixel_window"),
             rebin=options.whole(self.rebin, "rebin", 1),
             k_max=None if self.k_max is None else options.positive(self.k_max, "k_max"),
-            sightlines=_read_sightlines(self.sightlines),
+            sightlines=read_sightlines(self.sightlines),
         )
         self._check_size()
         if not self.pair_counts.all():
@@ -76,9 +79,12 @@ class SightlinesField(LagField, SpectralField):
             )
 
     def _check_size(self) -> None:
-        if not 1e-100 < self.spacing < 1e100:
+        scale = self._survey.column("scale")
+        if not 1e-100 < self.spacing * scale.min() <= self._unit < 1e100:
             raise InputError(f"spacing is {self.spacing:g}; use a unit nearer to it.")
-        pixels = sum(line.count * line.n_pixels for line in self.sightlines)
+        if scale.max() > 1e3 * scale.min():
+            raise InputError("the scales differ over a thousand times; check their units.")
+        pixels = int(self._survey.column("count") @ self._survey.column("n_pixels"))
         limits.check(pixels, limits.VALUES, "the pixels of all sightlines", "Rebin them.")
         size, remedy = wave_count(self._pixels.longest), "or split the longest sightline."
         terms = int(min(size * self._pixels.k_max / np.pi, 1e18))
@@ -100,155 +106,170 @@ class SightlinesField(LagField, SpectralField):
 
     @property
     def extent(self) -> float:
-        return self.spacing * self._pixels.longest
+        return self._unit * self._pixels.longest
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the pixels have weights, so that `pair_counts` is Σ w_i w_(i+m)."""
+        return self._survey.is_weighted
 
     @cached_property
     def pair_counts(self) -> Array:
-        pairs = [line.count * lag_sums(line.good, self.n_lags) for line in self.sightlines]
-        return read_only(np.rint(np.sum(pairs, axis=0)))
+        survey, pairs = self._survey, np.zeros(self.n_lags)
+        for index, count in enumerate(survey.column("count")):
+            pairs += count * lag_sums(survey.pixels("weights", index), self.n_lags)
+        if not self.is_weighted:
+            return read_only(np.rint(pairs))
+        return read_only(np.where(pairs > 1e-14 * pairs[0], pairs, 0.0))
 
     @cached_property
     def wavenumbers(self) -> Array:
-        return read_only(
-            np.tile(
-                self._pixels.wavenumbers / self.spacing, self._redshift_grid[1].shape[1]
-            )
-        )
+        k = self._pixels.wavenumbers / self._unit
+        return read_only(np.tile(k, self._lines.shape[0]))
 
     @cached_property
     def redshifts(self) -> Array | None:
-        nodes = self._redshift_grid[0]
-        return (
-            None
-            if nodes is None
-            else read_only(np.repeat(nodes, len(self._pixels.wavenumbers)))
-        )
+        nodes = self._lines.redshift_grid[0]
+        return None if nodes is None else read_only(np.repeat(nodes, self._lines.shape[1]))
 
     def expected_xi(self, mode_powers: Array) -> Array:
+        """The mean of the measured ξ. It is infinite if the integral diverges at k = 0."""
         xi_per_power, noise_xi = self._window
-        return mode_powers.dot(xi_per_power) + noise_xi
+        given = mode_powers.reshape(-1, self._lines.shape[1])
+        if (powers := self._pixels.with_lowest_k(given)) is given:
+            return mode_powers.dot(xi_per_power) + noise_xi
+        powers = powers.reshape(mode_powers.shape)
+        diverges = np.isinf(powers).any(axis=-1, keepdims=True)
+        xi = np.where(diverges, 0, powers).dot(xi_per_power) + noise_xi
+        return np.where(diverges, np.inf, xi)
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         return in_row_blocks(
-            lambda powers: self._simulate(powers, rng),
+            lambda powers: self._lines.simulate(powers, rng) / self.pair_counts[0],
             mode_powers,
-            rows=2**17 // wave_count(self._pixels.longest),
+            rows=self._lines.rows_at_once,
         )
 
-    def to_options(self) -> dict[str, Any]:
-        lines = [line.to_options() for line in self.sightlines]
-        return super().to_options() | {"sightlines": lines}
+    def shortcut(self, mode_powers: Array, rng: np.random.Generator) -> Simulator | None:
+        """For a large survey, draw the scatter from `subsets` of its sightlines."""
+        if sum(self._lines.counts) <= subsets.SIZE:
+            return None
+        typical = mode_powers.reshape(-1, len(self.wavenumbers)).mean(axis=0)
+        plan = subsets.Subsets.plan(self._lines, typical, rng)
+        self.expected_xi(typical)  # or several threads would each compute the window
+
+        def simulate(powers: Array, rng: np.random.Generator) -> Array:
+            xi = plan.residuals(powers, rng) / self.pair_counts[0] + self.expected_xi(
+                powers
+            )
+            if (outside := ~self.possible(xi)).any():  # rare, but not ruled out
+                xi[outside] = self.simulate(powers[outside], rng)
+            return xi
+
+        return lambda powers, rng: in_row_blocks(
+            lambda rows: simulate(rows, rng), powers, rows=subsets.ROWS
+        )
+
+    def caveat(self, mode_powers: Array) -> str | None:
+        """A spectrum that still has power at the default cut needs a choice of k_max."""
+        powers = self._lines.spectra(mode_powers[None])[0]
+        if self.k_max:
+            return None
+        xi0 = self.expected_xi(mode_powers)[0]
+        if not self._is_smooth:
+            return cut.cut_at_nyquist(self._lines, powers, xi0)
+        shares = powers * self._window[0][:, 0].reshape(powers.shape) / (xi0 or 1)
+        return cut.cut_beyond_nyquist(self._lines, shares.sum(axis=0))
 
     def with_aliases(self) -> Self:
         """The same field, as point samples of one with power far beyond the pixels."""
         if self.k_max or self._is_smooth:
             return self
         zones = min(256 * self.rebin, limits.WAVES // wave_count(self._pixels.longest))
-        return replace(self, k_max=float(f"{0.99 * zones * np.pi / self.spacing:.3g}"))
+        return replace(self, k_max=float(f"{0.99 * zones * np.pi / self._unit:.3g}"))
 
-    def caveat(self, mode_powers: Array) -> str | None:
-        """A spectrum that is high at the Nyquist frequency needs a choice of k_max."""
-        if self.k_max or self._is_smooth:
-            return None
-        xi0 = self.expected_xi(mode_powers)[0]
-        k = self._pixels.wavenumbers
-        before, last = mode_powers.reshape(-1, len(k)).mean(axis=0)[-2:]
-        # Continued as a power law, it would add k P / π over (-slope - 1) to ξ0.
-        with np.errstate(all="ignore"):
-            slope = np.log(last / before) / np.log(k[-1] / k[-2])
-        if not last or last * self.rebin / self.spacing < 0.01 * xi0 * (-slope - 1):
-            return None
-        return (
-            "The spectrum is cut at the Nyquist frequency, where it still has power. That "
-            "is right for a field that was made on this grid. For point samples of a "
-            "continuous field, set k_max far higher. Setting k_max silences this."
-        )
+    def with_lags(self, n_lags: int) -> Self:
+        field = super().with_lags(n_lags)
+        if field.n_lags < self.n_lags and "_window" in vars(self):
+            field.adopt({k: v[..., :n_lags] for k, v in self._window_arrays().items()})
+        return field
+
+    def to_options(self) -> dict[str, Any]:
+        block, lines = super().to_options(), self.sightlines
+        if not self.remove_slope:
+            del block["remove_slope"]
+        if isinstance(lines, Survey):
+            return block | {"sightlines": dict(lines.columns)}
+        return block | {"sightlines": [line.to_options() for line in lines]}
+
+    @classmethod
+    def with_files_read(cls, block: dict[str, Any], folder: Path) -> dict[str, Any]:
+        if not isinstance(name := block.get("sightlines"), str | Path):
+            return block
+        survey = Survey.read(find(name, "file of sightlines", beside=folder))
+        return block | {"sightlines": survey.columns}
+
+    def to_files(self, stem: str) -> tuple[dict[str, Any], dict[str, bytes]]:
+        if not isinstance(self.sightlines, Survey):
+            return super().to_files(stem)
+        name = f"{stem}.sightlines.npz"
+        return self.to_options() | {"sightlines": name}, {name: self.sightlines.to_bytes()}
+
+    def costly_arrays(self) -> dict[str, Array]:
+        return self._window_arrays() if len(self.sightlines) > _QUICK_WINDOW else {}
+
+    def adopt(self, arrays: Mapping[str, Array]) -> None:
+        if not arrays:
+            return
+        signal, noise = (as_finite(arrays[name], name) for name in ("window", "noise_xi"))
+        if (*signal.shape, *noise.shape) != (len(self.wavenumbers), *[self.n_lags] * 2):
+            raise InputError("its window does not fit its sightlines.")
+        options.set_frozen(self, _window=(np.ascontiguousarray(signal), noise))
+
+    def _window_arrays(self) -> dict[str, Array]:
+        return dict(zip(("window", "noise_xi"), self._window, strict=True))
 
     @cached_property
     def _window(self) -> tuple[Array, Array]:
         """The matrix that turns P into the mean ξ, and what the noise adds to it."""
-        z_weights, how = self._redshift_grid[1], {"remove_mean": self.remove_mean}
-        signal = np.zeros((z_weights.shape[1], len(self._pixels.wavenumbers), self.n_lags))
-        noise = np.zeros(self.n_lags)
-        for line, weights in zip(self.sightlines, z_weights, strict=True):
-            response = self._waves(line).response(line.good, self.n_lags, **how)
-            signal += line.count * weights[:, None, None] * response
-            noise += line.count * noise_response(line.good, line.sigma, self.n_lags, **how)
-        pixels = self.pair_counts[0]
-        return signal.reshape(-1, self.n_lags) / (pixels * self.spacing), noise / pixels
-
-    def _simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
-        sums, z_weights = np.zeros((len(mode_powers), self.n_lags)), self._redshift_grid[1]
-        if (mode_powers == mode_powers[:1]).all():
-            mode_powers = mode_powers[:1]
-        shape = len(mode_powers), z_weights.shape[1], len(self._pixels.wavenumbers)
-        by_redshift = mode_powers.reshape(shape) / self.spacing
-        for line, weights in zip(self.sightlines, z_weights, strict=True):
-            waves, powers = self._waves(line), weights @ by_redshift
-            for _ in range(line.count):
-                pixels = waves.draw(powers, len(sums), rng)
-                if line.sigma.any():
-                    pixels += line.sigma * rng.standard_normal(pixels.shape)
-                sums += masked_lag_sums(
-                    pixels, line.good, self.n_lags, remove_mean=self.remove_mean
-                )
-        return sums / self.pair_counts[0]
-
-    def _waves(self, line: Sightline) -> Waves:
-        key = line.n_pixels, line.resolution / self.spacing
-        waves = self._cache.get(key) or self._pixels.waves(*key)
-        if len(self._cache) < 1024:  # a survey may have more than memory can hold
-            self._cache[key] = waves
-        return waves
+        signal, noise = self._lines.window()
+        return signal / self.pair_counts[0], noise / self.pair_counts[0]
 
     @cached_property
-    def _cache(self) -> dict[tuple[int, float], Waves]:
-        return {}
-
-    @property
-    def _is_smooth(self) -> bool:
-        return self.pixel_window or any(line.resolution for line in self.sightlines)
+    def _survey(self) -> Survey:
+        return Survey.of(self.sightlines)
 
     @cached_property
-    def _pixels(self) -> Pixels:
-        k_max = np.pi * self.rebin
-        if self.k_max:
-            k_max = self.k_max * self.spacing
-        elif self._is_smooth:  # at 6 / σ, the resolution leaves only exp(-36) of the power
-            sharpest = min(line.resolution for line in self.sightlines) / self.spacing
-            k_max = min(_SMOOTH_REACH * k_max, 6 / max(sharpest, 1e-300))
-        return Pixels(
-            longest=max(line.n_pixels for line in self.sightlines),
-            k_max=k_max,
-            pixel_window=self.pixel_window,
-            rebin=self.rebin,
+    def _lines(self) -> Lines:
+        return Lines(
+            survey=self._survey, pixels=self._pixels, unit=self._unit, n_lags=self.n_lags
         )
 
     @cached_property
-    def _redshift_grid(self) -> tuple[Array | None, Array]:
-        """The redshifts at which P is needed, and each sightline's weights on them."""
-        if self.sightlines[0].z is None:
-            return None, np.ones((len(self.sightlines), 1))
-        z = np.array([line.z for line in self.sightlines], dtype=np.float64)
-        distinct, u = np.unique(z), np.log1p(z)
-        count = max(4, math.ceil(np.ptp(u) / _Z_STEP) + 1)
-        if len(distinct) <= count:
-            return distinct, (z[:, None] == distinct).astype(np.float64)
-        nodes = np.linspace(u.min(), u.max(), count)
-        return np.expm1(nodes), local_cubics(nodes, u).toarray()
+    def _unit(self) -> float:
+        """The widest pixel, in the unit of 1/k."""
+        return self.spacing * float(self._survey.column("scale").max())
 
+    @property
+    def _is_smooth(self) -> bool:
+        return self.pixel_window or bool(self._survey.column("resolution").any())
 
-def _read_sightlines(entries: Any) -> tuple[Sightline, ...]:
-    example = "{n_pixels: 64, noise: 0.1}"
-    lines = []
-    for number, entry in enumerate(options.sequence(entries, "sightlines", f"[{example}]")):
-        if not isinstance(entry, Sightline):
-            with naming(f"sightlines[{number}]"):
-                given = options.mapping(entry, "it", example)
-                entry = options.build(Sightline, given, "option")
-        lines.append(entry)
-    if not lines:
-        raise InputError(f"sightlines is empty; list at least one, such as {example}.")
-    if len({line.z is None for line in lines}) > 1:
-        raise InputError("only some sightlines have a z; give one to all or to none.")
-    return tuple(lines)
+    @cached_property
+    def _pixels(self) -> Pixels:
+        if self.k_max:
+            reach, k_max = np.inf, self.k_max * self._unit
+        else:
+            scale = self._survey.column("scale")
+            reach = np.pi * self.rebin * (_SMOOTH_REACH if self._is_smooth else 1)
+            sharpest = self._survey.column("resolution").min() / self._unit
+            k_max = min(
+                reach * (scale.max() / scale.min()), RESOLVED / max(sharpest, 1e-300)
+            )
+        return Pixels(
+            longest=int(self._survey.column("n_pixels").max()),
+            k_max=k_max,
+            reach=reach,
+            pixel_window=self.pixel_window,
+            rebin=self.rebin,
+            n_trends=trend_count(self.remove_mean, self.remove_slope),
+        )

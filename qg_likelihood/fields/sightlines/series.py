@@ -1,38 +1,51 @@
 """The pixels of a user's sightlines, and their ξ."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.lags import checked_estimate, lags_within
-from qg_likelihood.fields.sightlines.estimator import masked_lag_sums
+from qg_likelihood.fields.sightlines.estimator import Estimator, trend_count
 from qg_likelihood.fields.sightlines.geometry import Sightline, mask_ranges
+from qg_likelihood.fields.sightlines.survey import Survey
+
+_READABLE = 20_000  # numbers in a YAML file, which then takes a second or two to parse
 
 
 @dataclass(frozen=True)
 class Series:
     """The pixels of one sightline, with NaN where they are masked.
 
-    `noise` is the σ of each pixel, or None if that is not known.
+    `noise` is the σ of each pixel, or None if that is not known. The other attributes
+    are those of a `Sightline`.
     """
 
     values: Array
     noise: Array | None = None
     resolution: float = 0.0
     z: float | None = None
+    scale: float = 1.0
+    weights: Array | None = None
 
     @cached_property
     def good(self) -> np.ndarray:
         """Which pixels were measured."""
         return ~np.isnan(self.values)
 
+    @property
+    def pixel_weights(self) -> Array:
+        """The weight of each pixel, or 0 where it is masked."""
+        return np.where(self.good, 1.0 if self.weights is None else self.weights, 0.0)
+
     def rebinned(self, factor: int) -> Self:
         """The means of `factor` pixels. A group with a masked pixel is masked."""
+        assert self.weights is None, "weights are given to the final pixels"
 
         def groups(values: Array) -> Array:
             return values[: len(values) // factor * factor].reshape(-1, factor)
@@ -44,31 +57,67 @@ class Series:
 
     def sightline(self) -> Sightline:
         """What a calibration needs to know about it. Six digits are plenty for that."""
-        sigma = np.zeros(len(self.values)) if self.noise is None else self.noise
-        noise = [float(f"{value:.6g}") for value in np.where(self.good, sigma, 0.0)]
-        distinct = {value for value, good in zip(noise, self.good, strict=True) if good}
         return Sightline(
             n_pixels=len(self.values),
             masked=mask_ranges(self.good),
-            noise=distinct.pop() if len(distinct) == 1 else noise,
-            resolution=float(f"{self.resolution:.6g}"),
-            z=None if self.z is None else round(self.z, 5),
+            noise=0.0 if self.noise is None else self._short(self.noise),
+            weights=1.0 if self.weights is None else self._short(self.weights),
+            **self._own_options(),
         )
 
+    def _short(self, values: Array) -> float | list[float]:
+        short = [float(f"{value:.6g}") for value in np.where(self.good, values, 0.0)]
+        distinct = {value for value, good in zip(short, self.good, strict=True) if good}
+        return distinct.pop() if len(distinct) == 1 else short
 
-def xi_of_series(series: Sequence[Series], n_lags: int, *, remove_mean: bool) -> Array:
-    """The estimator of the field kind ``sightlines``."""
-    longest = max((len(one.values) for one in series if one.good.any()), default=0)
-    if not longest:
-        raise InputError("every pixel is masked, so there is nothing to measure.")
-    n_lags = lags_within(n_lags, longest)
-    sums, pixels = np.zeros(n_lags), 0
+    def _own_options(self) -> dict[str, Any]:
+        return {
+            "resolution": float(f"{self.resolution:.6g}"),
+            "z": None if self.z is None else round(self.z, 5),
+            "scale": float(f"{self.scale:.6g}"),
+        }
+
+
+def describe_series(series: Sequence[Series]) -> Sequence[Sightline]:
+    """A field's ``sightlines``: a list while that is short to read, and else a `Survey`."""
+    alike: Counter[Sightline] = Counter()
+    numbers = 0
     for one in series:
-        if one.good.any():
+        if (line := one.sightline()) not in alike:
+            numbers += 5 + len(line.masked) + np.size(line.noise) + np.size(line.weights)
+        alike[line] += 1
+        if numbers > _READABLE:
+            return _survey(series)
+    return [replace(line, count=count) for line, count in alike.items()]
+
+
+def _survey(series: Sequence[Series]) -> Survey:
+    own = [one._own_options() for one in series]
+    noise = [np.where(s.good, 0.0 if s.noise is None else s.noise, 0.0) for s in series]
+    return Survey(
+        {
+            "n_pixels": [len(one.values) for one in series],
+            "weights": np.concatenate([one.pixel_weights for one in series]),
+            "noise": np.concatenate(noise),
+            **{k: [o[k] for o in own] for k, v in own[0].items() if v is not None},
+        }
+    )
+
+
+def xi_of_series(
+    series: Sequence[Series], n_lags: int, *, remove_mean: bool, remove_slope: bool = False
+) -> Array:
+    """The estimator of the field kind ``sightlines``."""
+    n_trends = trend_count(remove_mean, remove_slope)
+    series = [one for one in series if one.good.any()]
+    if not series:
+        raise InputError("every pixel is masked, so there is nothing to measure.")
+    n_lags = lags_within(n_lags, max(len(one.values) for one in series))
+    sums, pixels = np.zeros(n_lags), 0.0
+    with np.errstate(all="ignore"):
+        for one in series:
             values = as_finite(np.where(one.good, one.values, 0.0), "the field")
-            with np.errstate(all="ignore"):
-                sums += masked_lag_sums(
-                    values, one.good * 1.0, n_lags, remove_mean=remove_mean
-                )
-            pixels += int(one.good.sum())
-    return checked_estimate(sums / pixels)
+            weights = one.pixel_weights
+            sums += Estimator(weights, n_lags, n_trends).sums(values)
+            pixels += float(weights @ weights)
+        return checked_estimate(sums / pixels)
