@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, as_finite
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.fields.spectra import find_spectrum
@@ -21,20 +22,24 @@ class XiModel:
         Usually ``likelihood.field`` or ``bundle.field``.
     spectrum
         ``gaussian``, ``power_law``, ``exponential``, ``lya_pd13`` or ``module:function``.
+    python_path
+        A folder to look for that module in, before the working directory.
 
     Each method takes the spectrum's parameters as keywords. Arrays of parameters
     broadcast against each other, and give a batch.
     """
 
-    def __init__(self, field: Field, spectrum: str = "gaussian") -> None:
+    def __init__(
+        self, field: Field, spectrum: str = "gaussian", python_path: PathLike | None = None
+    ) -> None:
         self.field = field.spectral()
-        self._name = spectrum
-        self._spectrum = find_spectrum(spectrum)
+        self._name, self._python_path = spectrum, python_path
+        self._spectrum = find_spectrum(spectrum, python_path)
         self._power = self._spectrum.on(self.field)
         self._parameters = self._spectrum.parameters(self.field)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.field, self._name)
+        return type(self), (self.field, self._name, self._python_path)
 
     def mode_powers(self, /, **params: ArrayLike) -> Array:
         """P(k) at ``field.wavenumbers``.

@@ -10,9 +10,11 @@ from qg_likelihood.likelihood import XiLikelihood
 class ParametricLikelihood:
     """What `XiTheory` and `QGLikelihood` compute together, given the same options."""
 
-    def __init__(self, spectrum: str = "gaussian", **options: Any) -> None:
+    def __init__(
+        self, spectrum: str = "gaussian", python_path: str | None = None, **options: Any
+    ) -> None:
         self.like = XiLikelihood(**options)
-        found = find_spectrum(spectrum)
+        found = find_spectrum(spectrum, python_path)
         field = self.like.field.spectral()
         self._power = found.on(field)
         self.required, self.optional = found.parameters(field)

@@ -5,9 +5,12 @@
 # exponential:     P = 2 A r0 / (1 + k^2 r0^2), the transform of A exp(-r/r0)
 # lya_pd13:        the Lyman-alpha forest, k in s/km: A_F, n_F, alpha_F, B_F, beta_F, each
 #                  with the value of Palanque-Delabrouille et al. 2013 as its default
-# module:function  your own P(k, a, b, ...), from the working directory or PYTHONPATH.
+# module:function  your own P(k, a, b, ...), from the option python_path, the working
+#                  directory or PYTHONPATH.
 #                  Its arguments after k become parameters; those with defaults are optional.
 #                  An argument z gets the sightlines' redshifts, if they have any.
+# A parameter may be sampled, fixed, or derived by another theory. If all that you set are
+# derived, name them here too, as in `requires: [n_F]`.
 spectrum: gaussian
 
 # Stop on an error, which would otherwise cut the posterior unnoticed.

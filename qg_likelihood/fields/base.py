@@ -16,6 +16,8 @@ from qg_likelihood._support.archive import checksum
 from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood.errors import InputError
 
+#: The names that `SpectralField.labels` may have.
+LABELS = ("z", "tracer1", "tracer2")
 #: Given rows of mode powers, a function from trials to their log-likelihoods under each.
 ExactLikelihood = Callable[[Array], Callable[[Indices], Array]]
 #: From rows of mode powers and a generator to one measured ξ for each.
@@ -156,6 +158,11 @@ class SpectralField(Field):
     def redshifts(self) -> Array | None:
         """The redshift that goes with each of the `wavenumbers`, if the field has any."""
         return None
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """What else goes with each of the `wavenumbers`, by the name a spectrum uses."""
+        return {} if self.redshifts is None else {"z": self.redshifts}
 
     @abstractmethod
     def expected_xi(self, mode_powers: Array) -> Array:
