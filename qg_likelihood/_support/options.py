@@ -13,20 +13,37 @@ import yaml
 
 from qg_likelihood._support import limits
 from qg_likelihood._support.files import decode, read_bytes
+from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import InputError
 
 Options = TypeVar("Options")
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads 010 as 8, and 10:14 as 614. This leaves them as text."""
+    """YAML, without the readings that change a value in silence."""
 
     def construct_yaml_int(self, node: Any) -> Any:
+        """YAML 1.1 reads 010 as 8, and 10:14 as 614. This leaves them as text."""
         return (
             node.value
             if re.match(r"0\d|.*:", node.value)
             else super().construct_yaml_int(node)
         )
+
+    def compose_mapping_node(self, anchor: Any) -> Any:
+        """Of a key that is given twice, PyYAML would keep the last value."""
+        node = super().compose_mapping_node(anchor)
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.value == "<<":
+                continue
+            if key.value in lines:
+                problem = (
+                    f"{key.value!r} is already set on line {lines[key.value]}; keep one"
+                )
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            lines[key.value] = key.start_mark.line + 1
+        return node
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
@@ -34,20 +51,27 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
 
 def read_yaml(path: Path) -> Any:
     """Parse a YAML file."""
-    text = decode(read_bytes(path, limits.YAML_BYTES), path)
+    return parse_yaml(decode(read_bytes(path, limits.YAML_BYTES), path), path)
+
+
+def parse_yaml(text: str, source: object) -> Any:
+    """Parse YAML. `source` says in messages where it came from."""
     try:
         return yaml.load(text, _Loader)
     except Exception as error:  # beside its own errors, PyYAML lets many others through
         mark = getattr(error, "problem_mark", None)
-        place = f"{path}, line {mark.line + 1}" if mark else path
+        place = f"{source}, line {mark.line + 1}" if mark else source
         problem = getattr(error, "problem", None) or "it has a value that cannot be read"
         raise InputError(f"{place}: not valid YAML ({problem}).") from None
 
 
 def format_yaml(content: Mapping[str, Any], comment: str | None = None) -> bytes:
-    """A YAML file, with the keys in their order and the innermost blocks on one line."""
+    """A YAML file, with the keys in their order and the innermost blocks on one line.
+
+    The `comment` stays on one line, whatever it holds.
+    """
     text = yaml.safe_dump(dict(content), sort_keys=False, default_flow_style=None, width=88)
-    return (text if comment is None else f"# {comment}\n{text}").encode()
+    return (text if comment is None else f"# {one_line(comment)}\n{text}").encode()
 
 
 def choice(value: Any, known: Collection[str], name: str) -> str:

@@ -1,5 +1,6 @@
 """Text for people to read."""
 
+import shlex
 from collections.abc import Sequence
 
 
@@ -11,3 +12,13 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         for row in (header, *rows)
     ]
     return "\n".join(line.rstrip() for line in lines)
+
+
+def shell(*words: object) -> str:
+    """A command for the user to paste, quoted so that each word arrives as it is."""
+    return shlex.join(map(str, words))
+
+
+def one_line(text: str) -> str:
+    """Text for a comment: line breaks and what cannot be printed become escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,5 +1,6 @@
 """The command ``plot``."""
 
+import logging
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,8 +9,12 @@ from qg_likelihood._support import options
 from qg_likelihood._support.text import format_table
 from qg_likelihood.cobaya_plugin.chains import Chain, legend_labels
 from qg_likelihood.errors import InputError
-from qg_likelihood.plots.style import check_format
+from qg_likelihood.plots.style import as_text, check_format
 from qg_likelihood.plots.triangle import plot_triangle
+
+logger = logging.getLogger("qg_likelihood")
+
+_ENOUGH = 50  # independent samples, which give an error bar to 10%
 
 
 def plot(args: Namespace) -> None:
@@ -38,26 +43,38 @@ def report_and_plot(
     if labels and len(labels) != len(roots):
         raise InputError(f"--labels needs one label for each of the {len(roots)} chains.")
     chains = [Chain.load(root, burn_in) for root in roots]
-    labels = labels or legend_labels(chains)
+    names = labels or legend_labels(chains)
     params = params or [p for p in chains[0].sampled if all(p in c.names for c in chains)]
     if not params:
         raise InputError("the chains share no sampled parameter; plot them one by one.")
     for chain in chains:
         for name in [*params, *(marks or ())]:
             options.choice(name, chain.names, f"parameter of {chain.root}:")
+        _warn_if_short(chain, params)
 
     rows = [
         [label] + [f"{c.samples.mean(p):.4g} +/- {c.samples.std(p):.3g}" for p in params]
-        for label, c in zip(labels, chains, strict=True)
+        for label, c in zip(names, chains, strict=True)
     ]
     print(f"\n{format_table(['', *params], rows)}\n")
-    mark_label = ", ".join(f"{k} = {v:g}" for k, v in (marks or {}).items()) or "fiducial"
+    marked = ", ".join(f"{k} = {v:g}" for k, v in (marks or {}).items())
     plot_triangle(
         [chain.samples for chain in chains],
         params,
-        labels,
+        labels or [*map(as_text, names)],  # --labels may hold TeX
         marks or chains[0].fiducial(),
-        mark_label,
+        as_text(marked) or "fiducial",
         path,
     )
     print(f"Wrote {path}")
+
+
+def _warn_if_short(chain: Chain, params: Sequence[str]) -> None:
+    count = min(chain.samples.getEffectiveSamples(chain.names.index(p)) for p in params)
+    if count < _ENOUGH:
+        logger.warning(
+            "%s has only about %.0f independent samples, too few to trust its error bars. "
+            "Run it for longer.",
+            chain.root,
+            count,
+        )

@@ -4,6 +4,7 @@ import logging
 from argparse import Namespace
 
 from qg_likelihood._support.files import shipped, write_all
+from qg_likelihood._support.text import shell
 
 
 def init(args: Namespace) -> None:
@@ -15,7 +16,8 @@ def init(args: Namespace) -> None:
     }
     write_all(content, overwrite=args.force)
     print(*(f"Wrote {path}" for path in content), sep="\n")
-    print(f"\nNext:\n  cd {args.folder}\n  cobaya-run yaml/measured.yaml")
+    folder = args.folder.absolute() if str(args.folder).startswith("-") else args.folder
+    print(f"\nNext:\n  {shell('cd', folder)}\n  cobaya-run yaml/measured.yaml")
 
 
 def demo(args: Namespace) -> None:
@@ -29,7 +31,9 @@ def demo(args: Namespace) -> None:
     roots = []
     for name in ("gaussian", "quasi_gaussian"):
         roots.append(str(args.output / "demo_chains" / name))  # never a user's chains/
-        print(f"cobaya-run yaml/{name}.yaml -o {roots[-1]} --force", flush=True)
+        print(
+            shell("cobaya-run", f"yaml/{name}.yaml", "-o", roots[-1], "--force"), flush=True
+        )
         source = str(shipped("yaml", f"{name}.yaml"))
         cobaya.run(source, output=roots[-1], force=True, debug=logging.ERROR)
     report_and_plot(roots, figure, burn_in=0.1)

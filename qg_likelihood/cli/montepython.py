@@ -1,14 +1,18 @@
 """The command ``montepython``."""
 
 import keyword
+import math
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support.files import write_all
+from qg_likelihood._support.files import find, write_all
+from qg_likelihood._support.text import shell
 from qg_likelihood.bundle import find_bundle
+from qg_likelihood.cobaya_plugin.inputs import blocks_of
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 
@@ -47,13 +51,13 @@ def montepython(args: Namespace) -> None:
     if not (name.isidentifier() and name.isascii()) or keyword.iskeyword(name):
         raise InputError(f"--name {name} cannot name a Python class; use letters and _.")
     run = Run(args.run, args.likelihood)
-    spectrum, parameters = _parameters(run)
-    bundle = run.options["bundle"]
+    parameters = _parameters(run)
+    bundle, data = run.options["bundle"], run.options.get("data")
     settings = {
-        "spectrum": spectrum,
+        "spectrum": _spectrum(run),
         **run.options,
         "bundle": bundle if bundle == "toy" else _path(find_bundle(bundle)),
-        "data": None if run.data is None else _path(Path(run.data_source)),
+        "data": _path(find(data, "data file")) if isinstance(data, str) else data,
         "use_nuisance": list(parameters),
         "content": run.likelihood().content_hash,
     }
@@ -62,14 +66,14 @@ def montepython(args: Namespace) -> None:
     content = {
         folder / name / "__init__.py": _MODULE.format(name=name),
         folder / name / f"{name}.data": "".join(
-            f"{name}.{k} = {v!r}\n" for k, v in settings.items()
+            f"{name}.{k} = {_literal(k, v)}\n" for k, v in settings.items()
         ),
         param: _PARAM.format(name=name, parameters="\n".join(lines)),
     }
     write_all({path: text.encode() for path, text in content.items()}, overwrite=args.force)
     print(*(f"Wrote {path}" for path in content), sep="\n")
     print(
-        f"\nNext:\n  cd {args.tree}\n  python montepython/MontePython.py run "
+        f"\nNext:\n  {shell('cd', args.tree)}\n  python montepython/MontePython.py run "
         f"-p input/{name}.param -o chains/{name} -N 20000"
     )
 
@@ -82,8 +86,32 @@ def _path(path: Path) -> str:
     return str(path)
 
 
-def _parameters(run: Run) -> tuple[str, dict[str, list[Any]]]:
-    """The spectrum's name, and MontePython's row for each of its parameters."""
+def _literal(option: str, value: Any) -> str:
+    """A value as MontePython runs it: as Python, on a line with no # and no second =."""
+    text = repr(value)
+    if set(text) & set("#="):
+        raise InputError(f"MontePython cannot read a # or an = in {option}: {text}.")
+    return re.sub(r"\binf\b", "1e999", text) if option == "cuts" else text
+
+
+def _spectrum(run: Run) -> Any:
+    """The option of `XiTheory`, with the absolute path of a table."""
+    spectrum = next(iter(blocks_of(run.info, "theory", "XiTheory").values()))["spectrum"]
+    if isinstance(spectrum, dict) and "file" in spectrum:
+        return spectrum | {"file": _path(find(spectrum["file"], "spectrum's table"))}
+    return spectrum
+
+
+def _edges(lower: float, upper: float) -> tuple[float, float]:
+    """MontePython reads -1 as no bound, so such an edge moves inwards by one last bit."""
+    return (
+        math.nextafter(lower, upper) if lower == -1 else lower,
+        math.nextafter(upper, lower) if upper == -1 else upper,
+    )
+
+
+def _parameters(run: Run) -> dict[str, list[Any]]:
+    """MontePython's row for each of the spectrum's parameters."""
     low, high = run.bounds()
     values = run.spectrum_at((low + high) / 2)
     if values is None:
@@ -91,7 +119,8 @@ def _parameters(run: Run) -> tuple[str, dict[str, list[Any]]]:
             f"{run.source} has a theory of its own, which MontePython cannot run. Call "
             f"qg_likelihood.XiLikelihood from a MontePython likelihood of your own."
         )
-    spectrum, rows = values.pop("model"), {}
+    values = {name: values[name] for name in values if name in run.info["params"]}
+    rows = {}
     for name in dict.fromkeys([*run.names, *values]):
         block = run.info["params"][name]
         if name not in run.names and isinstance(block.get("value"), int | float):
@@ -102,8 +131,9 @@ def _parameters(run: Run) -> tuple[str, dict[str, list[Any]]]:
                 f"{run.source}: only the spectrum's own parameters, fixed or with flat "
                 f"priors, carry over to MontePython. Change {name}, or the external priors."
             )
-        lower, upper = (float(edge[run.names.index(name)]) for edge in (low, high))
+        lower, upper = _edges(*(float(edge[run.names.index(name)]) for edge in (low, high)))
         start = block["ref"] if np.isscalar(block.get("ref")) else values[name]
         width = block.get("proposal") or (upper - lower) / 20
-        rows[name] = [float(start), lower, upper, float(width), 1, "nuisance"]
-    return spectrum, rows
+        start = min(max(float(start), lower), upper)
+        rows[name] = [start, lower, upper, float(width), 1, "nuisance"]
+    return rows

@@ -5,16 +5,25 @@ from typing import Any
 
 
 def blocks_of(info: Mapping[str, Any], kind: str, class_name: str) -> dict[str, dict]:
-    """The options of each component of this class, under whatever name it was given."""
-    blocks = {name: dict(block or {}) for name, block in _mappings(info.get(kind))}
+    """The options of each component of this class, under whatever name it was given.
+
+    Where the class itself is given, as `external`, its subclasses count too.
+    """
+    components = info.get(kind)
+    items = components.items() if isinstance(components, Mapping) else ()
+    blocks = {
+        name: dict(block or {})
+        if isinstance(block, Mapping | None)
+        else {"external": block}
+        for name, block in items
+    }
     return {
-        name: block
-        for name, block in blocks.items()
-        if str(block.get("class") or name).rpartition(".")[2] == class_name
+        name: block for name, block in blocks.items() if class_name in _classes(name, block)
     }
 
 
-def _mappings(components: Any) -> list[tuple[str, Any]]:
-    """The components declared by a block of options, as opposed to a function."""
-    items = components.items() if isinstance(components, Mapping) else ()
-    return [(k, v) for k, v in items if v is None or isinstance(v, Mapping)]
+def _classes(name: str, block: Mapping[str, Any]) -> list[str]:
+    given = block.get("external") or block.get("class") or name
+    if isinstance(given, type):
+        return [base.__name__ for base in given.__mro__]
+    return [str(given).rpartition(".")[2]]

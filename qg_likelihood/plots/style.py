@@ -1,5 +1,6 @@
 """The look that all figures share, and saving them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,6 +45,18 @@ def figure(
         fig = Figure(figsize=size, layout="constrained")
         yield fig.subplots(rows, columns, **grid)
         save(fig, path)
+
+
+def as_text(text: str) -> str:
+    """Keep matplotlib from reading a user's name or path as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def as_symbol(name: str) -> str:
+    """A parameter's name in TeX: ``A_F`` gets a subscript, and ``k_cut_off`` stays text."""
+    if re.fullmatch(r"[A-Za-z]\d*(_[A-Za-z\d])?", name):
+        return name
+    return r"\mathrm{" + re.sub(r"([_$%#{} ])", r"\\\1", name) + "}"
 
 
 def check_format(path: Path) -> str:

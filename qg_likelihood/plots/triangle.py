@@ -9,7 +9,7 @@ from getdist import MCSamples, plots
 from matplotlib import pyplot
 from matplotlib.lines import Line2D
 
-from qg_likelihood.plots.style import COLOURS, STYLE, save
+from qg_likelihood.plots.style import COLOURS, STYLE, as_symbol, save
 
 
 def plot_triangle(
@@ -23,6 +23,14 @@ def plot_triangle(
     """Draw 68% and 95% contours. GetDist corrects the densities at the priors' edges."""
     colours = list(islice(cycle(COLOURS), len(samples)))
     marks = {name: value for name, value in marks.items() if name in params}
+    for chain in samples:
+        for param in chain.getParamNames().parsWithNames(list(params)):
+            if param.label in (
+                "",
+                param.name,
+                param.name.replace("_", r"\ "),
+            ):  # no `latex`
+                param.label = as_symbol(param.name)
     with mpl.rc_context(STYLE):
         plotter = plots.get_subplot_plotter(width_inch=max(4.0, 1.5 + 2 * len(params)))
         plotter.settings.scaling = False

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import BoundsError, InputError
 from qg_likelihood.fields import LagField
 from qg_likelihood.transform import xi_to_y
@@ -126,7 +127,8 @@ def format_measurement(
         np.save(file, table)
         return file.getvalue()
     # Plain ASCII, so that numpy.loadtxt reads it in any locale.
-    header = "\n".join([*comments, "separation xi"]).encode("ascii", "replace").decode()
+    lines = [*map(one_line, comments), "separation xi"]
+    header = "\n".join(lines).encode("ascii", "replace").decode()
     np.savetxt(file, table, fmt="%.17g", header=header)
     return (
         gzip.compress(file.getvalue(), mtime=0) if path.suffix == ".gz" else file.getvalue()

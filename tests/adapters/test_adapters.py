@@ -160,3 +160,45 @@ def test_cosmosis_does_not_resume_after_the_data_changed(in_cosmosis, measured):
     with pytest.raises(qg.InputError, match="changed since"):
         run(True)
     assert run(False) == run(True)
+
+
+@pytest.mark.parametrize("sampler", ["nautilus", "polychord", "multinest"])
+def test_cosmosis_guards_the_samplers_that_resume_by_themselves(
+    in_cosmosis, measured, sampler
+):
+    def run(resume, chain="chain.txt", used=f"maxlike {sampler}"):
+        own = {"resume": resume}
+        if sampler != "nautilus":
+            own[f"{sampler}_outfile_root"] = "nested"
+        sections = {
+            "output": {"filename": chain},
+            "runtime": {"sampler": used},
+            sampler: own,
+        }
+        return in_cosmosis({"data": "xi.txt"}, **sections)
+
+    assert run(True) == run(True)
+    np.savetxt("xi.txt", 1.01 * measured)
+    run(True, used="maxlike")  # replaces the chain, but not the sampler's own files
+    for chain in "chain.txt", "chain" if sampler == "nautilus" else "other.txt":
+        with pytest.raises(qg.InputError, match="changed since"):
+            run(True, chain)
+    assert run(False) == run(True)
+
+
+@pytest.mark.parametrize("prior", [(-1.0, 0.5), (-2.0, -1.0)])
+def test_a_prior_edge_of_minus_one_is_still_a_bound(in_montepython, prior):
+    params = {"A": 1.0, "n": flat(*prior) | {"ref": -1.0}}
+    assert in_montepython[0](cobaya_input("power_law", params)) == 0
+    data = SimpleNamespace(parameters={}, cosmo_arguments={})
+    runpy.run_path("tree/input/qg_xi.param", {"data": data})
+    start, *edges = data.parameters["n"][:3]
+    assert -1 not in edges
+    assert edges == pytest.approx(prior, abs=1e-15)
+    assert prior[0] <= edges[0] <= start <= edges[1] <= prior[1]
+
+
+def test_data_written_in_the_input_carry_over(in_montepython, measured):
+    write, loglkl = in_montepython
+    assert write(cobaya_input(data=measured.tolist())) == 0
+    assert loglkl(POINT) == pytest.approx(in_cobaya(data="xi.txt"), abs=1e-10)
