@@ -7,7 +7,7 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -41,6 +41,9 @@ def find(path: PathLike, name: str, *, beside: Path | None = None) -> Path:
     resolved = expand_home(path).resolve()
     if beside and (beside / expand_home(path)).is_file():
         resolved = (beside / expand_home(path)).resolve()
+    if expand_home(path).exists() and not resolved.is_file():
+        kind = "a folder" if resolved.is_dir() else "a pipe or a device"
+        raise InputError(f"the {name} {path} is {kind}. Give an ordinary file.")
     if not resolved.is_file():
         raise InputError(
             f"there is no {name} at {resolved}. Check the path; a relative one starts "
@@ -56,23 +59,32 @@ def expand_home(path: PathLike) -> Path:
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
     """A file's content, unpacked if it is gzipped, and no longer than `limit`."""
+    size = sum(map(len, read_pieces(path, limit)))  # first, so that a refusal costs nothing
+    with _open(path) as file:
+        return file.read(size)
+
+
+def read_pieces(path: Path, limit: int | None = None) -> Generator[bytes, None, None]:
+    """The same content, a few megabytes at a time."""
     limit = limit or limits.FILE_BYTES
     what, remedy = f"the bytes in {path}", "Split it, or keep only what is needed."
     limits.check(path.stat().st_size, limit, what, remedy)
-    content = path.read_bytes()
-    if not content.startswith(b"\x1f\x8b"):
-        return content
     try:
-        with gzip.open(io.BytesIO(content)) as file:
+        with _open(path) as file:
             size = 0
-            while piece := file.read(2**24):  # count first, so that a refusal costs nothing
+            while piece := file.read(2**22 if size else 2**16):
                 limits.check(size := size + len(piece), limit, what, remedy)
-            file.seek(0)
-            return file.read(size)
+                yield piece
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(
             f"{path} is a damaged gzip file ({error}). Copy it again."
         ) from None
+
+
+def _open(path: Path) -> io.BufferedIOBase:
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if packed else path.open("rb")
 
 
 def decode(content: bytes, path: Path) -> str:
@@ -99,8 +111,7 @@ def decode(content: bytes, path: Path) -> str:
 def prepare_output(path: PathLike, *, overwrite: bool) -> Path:
     """Check that `path` may be written, and make its folder. Call it before long work."""
     path = expand_home(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give the name of a file.")
+    _check_ordinary(path)
     if path.exists() and not overwrite:
         raise InputError(
             f"{path} exists. Choose another name, or replace it with --force "
@@ -110,23 +121,33 @@ def prepare_output(path: PathLike, *, overwrite: bool) -> Path:
     return path
 
 
+def _check_ordinary(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file.")
+    if path.exists() and not path.is_file():
+        raise InputError(
+            f"{path} is a pipe or a device; give the name of an ordinary file."
+        )
+
+
 @contextmanager
 def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
     """Open a file that appears at `path` whole or not at all.
 
     Where the system allows, it has no name until it is complete, so that even a killed
-    process leaves nothing behind.
+    process leaves nothing behind. It keeps the permissions of a file that it replaces.
     """
     named = prepare_output(path, overwrite=overwrite)
     path = named.resolve()  # a symbolic link stays one
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with _nameless_file(path.parent) or partial.open("xb") as file:
+            _inherit_access(file, path)
             yield file
             file.flush()
             os.fsync(file.fileno())
             if not partial.exists():
-                _give_name(file, partial)
+                _give_name(file, partial, path)
         partial.replace(path)
     except OSError as error:
         if error.errno is None:
@@ -143,18 +164,28 @@ def _nameless_file(folder: Path) -> BinaryIO | None:
     return None
 
 
-def _give_name(file: BinaryIO, path: Path) -> None:
+def _inherit_access(file: BinaryIO, replaced: Path) -> None:
+    with suppress(AttributeError, OSError):  # it may be new, or the system has no modes
+        old = replaced.stat()
+        os.fchmod(file.fileno(), old.st_mode & 0o777)
+        os.fchown(file.fileno(), -1, old.st_gid)
+
+
+def _give_name(file: BinaryIO, path: Path, replaced: Path) -> None:
     try:
         # A directory descriptor, unused here, makes Python follow the link to the file.
         os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
     except OSError:
         file.seek(0)
         with path.open("xb") as copy:
+            _inherit_access(copy, replaced)
             shutil.copyfileobj(file, copy)
 
 
 def write_all(content: Mapping[Path, bytes], *, overwrite: bool) -> None:
     """Write several files. Unless `overwrite`, none is written if one would be lost."""
+    for path in content:
+        _check_ordinary(path)
     edited = [str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new]
     if edited and not overwrite:
         raise InputError(

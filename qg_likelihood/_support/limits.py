@@ -14,6 +14,10 @@ REALISATIONS = 2**32
 VALUES = 2**28
 #: Bytes in a file, after unpacking.
 FILE_BYTES = 2**31
+#: Lines in a text table, bytes in one of them, and cells. Each is a Python object first.
+TEXT_LINES = 2**23
+TEXT_LINE_BYTES = 2**25
+TEXT_CELLS = 2**27
 #: Bytes in a YAML file, whose parser needs far more memory than the text.
 YAML_BYTES = 2**27
 

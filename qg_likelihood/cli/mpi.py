@@ -11,17 +11,29 @@ logger = logging.getLogger("qg_likelihood")
 
 # Set by Open MPI, by MPICH and Intel MPI, by MVAPICH, and by Slurm's srun.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+# Some launchers give no size, but only a way to ask for it.
+_LAUNCHED = ("PMI_PORT", "PMIX_RANK")
 
 
 def communicator(command: Sequence[str]) -> Any:
     """The job's communicator, if there is a job and all its ranks run this command."""
-    if all(os.environ.get(name, "1") in ("", "1") for name in _SIZES):
+    sizes = {os.environ.get(name, "") for name in _SIZES} - {""}
+    several = bool(sizes - {"1"})
+    if not several and (sizes or not any(map(os.environ.get, _LAUNCHED))):
         return None
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # the ranks fill the cores already
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         logger.warning("Each rank does all the work. To share it: pip install mpi4py")
+        return None
+    if MPI.COMM_WORLD.size == 1:
+        if several:
+            logger.warning(
+                "Several tasks were started, but MPI does not join them, so each does all "
+                "the work and writes the same files. Launch with the mpiexec that mpi4py "
+                "was built for, or with srun --mpi=pmi2 or pmix."
+            )
         return None
     place = (*command, os.path.realpath("."))
     return MPI.COMM_WORLD if set(MPI.COMM_WORLD.allgather(place)) == {place} else None

@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,11 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import limits
 from qg_likelihood._support.archive import NPY_MARK, parse_npy
 from qg_likelihood._support.arrays import Array, as_floats, is_increasing
-from qg_likelihood._support.files import PathLike, decode, find, read_bytes
+from qg_likelihood._support.files import PathLike, decode, find, read_bytes, read_pieces
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.cells import clean_name
 from qg_likelihood.readers.layout import Layout, find_layout
+from qg_likelihood.readers.text_size import check_size
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -124,9 +126,11 @@ def read_table(source: PathLike | ArrayLike, name: str, *, pixels: bool = False)
     if not isinstance(source, str | os.PathLike):
         return _from_array(source, name)
     path = find(source, f"{name} file")
+    if not _is_npy(path):
+        check_size(path)
+        layout = find_layout(decode(read_bytes(path), path), path, pixels=pixels)
+        return _from_text(layout, path)
     content = read_bytes(path)
-    if not content.startswith(NPY_MARK) and path.suffix.lower() != ".npy":
-        return _from_text(find_layout(decode(content, path), path, pixels=pixels), path)
     try:
         values = parse_npy(content)
     except InputError as error:
@@ -134,6 +138,11 @@ def read_table(source: PathLike | ArrayLike, name: str, *, pixels: bool = False)
             f"{path} is not a .npy array of numbers ({error}). Write it with numpy.save."
         ) from None
     return _from_array(values, str(path))
+
+
+def _is_npy(path: Path) -> bool:
+    with closing(read_pieces(path)) as pieces:
+        return next(pieces, b"").startswith(NPY_MARK) or path.suffix.lower() == ".npy"
 
 
 def are_whole(values: Array) -> bool:
@@ -194,7 +203,7 @@ def _from_text(layout: Layout, path: Path) -> Table:
             if cell and column >= filled:
                 filled = column + 1
     names = layout.names(max(filled, 1), width)
-    table = np.array(values).reshape(-1, width)[:, : max(filled, len(names), 1)]
+    table = np.frombuffer(values).reshape(-1, width)[:, : max(filled, len(names), 1)]
     if table.shape[1] == 1:
         _check_single_column(layout, path)
     return Table(str(path), table, names, [line.number for line in lines], texts, gaps)

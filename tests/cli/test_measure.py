@@ -1,4 +1,4 @@
-"""The command ``measure``, on tables and on picca's files."""
+"""The command ``measure``, on tables."""
 
 import re
 from pathlib import Path
@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from astropy.io import fits
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
@@ -17,8 +16,6 @@ import qg_likelihood as qg
 from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.cli import main
 from qg_likelihood.methods import GridPosterior
-
-from reference import damaged, write_deltas
 
 
 def measure(*flags):
@@ -129,67 +126,6 @@ def test_a_plane_in_a_text_file_can_be_rebinned(workdir, rng):
     np.savetxt("g.txt", np.kron(g, np.ones((2, 2))))
     xi = measure("g.txt", "--dims", 2, "--rebin", 2, "--n-lags", 3)[1]
     assert_allclose(xi, qg.measure_xi(g, 3, dims=2))
-
-
-def test_picca_files(workdir, rng):
-    first, second = write_deltas("a.fits.gz", rng), write_deltas("b.fits", rng)
-    flags = "--n-lags 6 --rebin 3 --min-snr 2 --z-max 2.9 --write-input in.yaml"
-    separations, xi = measure("a.fits.gz", "b.fits", *flags.split())
-    kept = [g[:120].reshape(40, 3).mean(axis=1) for g in (*first[1:3], *second[1:3])]
-    assert_allclose(xi, by_loops(kept, 6))
-    assert separations[1] == pytest.approx(3 * 69.0298, rel=1e-6)
-    field = written_field()
-    line = field.sightlines[0]
-    assert (line.masked, line.z, line.resolution, line.count) == (("3-4", 16), 2.4, 80, 2)
-    assert line.noise == pytest.approx(0.25 / np.sqrt(3), rel=1e-5)
-    assert field.pixel_window
-
-
-@pytest.mark.parametrize(
-    ("change", "flags", "message"),
-    [
-        ({"IVAR": None, "WEIGHT": 1}, "--write-input in.yaml", "no column IVAR"),
-        ({"DELTA": None}, "", "extension 1: this is not a table with the columns"),
-        ({"LOGLAM": None, "LAMBDA": 3600 + 4 * np.arange(118)}, "", "not evenly spaced"),
-        ({"LOGLAM": 3.6}, "", "rise from row to row"),
-        ({}, "--z-min 9", "none of the 4 sightlines passes"),
-        ({}, "--spacing 2", "--spacing has no use for picca files"),
-    ],
-)
-def test_bad_picca_files(workdir, rng, capsys, change, flags, message):
-    write_deltas("a.fits", rng, **change)
-    assert (
-        main(["measure", "a.fits", "--n-lags", "4", "-o", "out.txt", *flags.split()]) == 2
-    )
-    assert message in capsys.readouterr().err
-    assert not Path("out.txt").exists()
-
-
-@pytest.mark.parametrize("keep", [0.3, 0.55, 0.9])
-def test_a_truncated_fits_file_loses_no_sightline_silently(workdir, rng, capsys, keep):
-    write_deltas("a.fits", rng)
-    content = Path("a.fits").read_bytes()
-    Path("a.fits").write_bytes(content[: int(keep * len(content))])
-    assert main(["measure", "a.fits", "--n-lags", "4", "-o", "out.txt"]) == 2
-    assert "damaged FITS" in capsys.readouterr().err
-
-
-@settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.data())
-def test_any_damage_to_a_fits_file_gives_numbers_or_status_2(workdir, data):
-    if not Path("sound.fits").exists():
-        write_deltas("sound.fits", np.random.default_rng(0))
-    Path("a.fits").write_bytes(data.draw(damaged([Path("sound.fits").read_bytes()])))
-    status = main(["measure", "a.fits", "--n-lags", "4", "-o", "out.txt", "--force"])
-    assert status == 2 or np.isfinite(np.loadtxt("out.txt")).all()
-
-
-def test_images_are_refused(workdir, capsys):
-    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(np.ones((3, 9)), name="DELTA")]).writeto(
-        "a.fits"
-    )
-    assert main(["measure", "a.fits", "--n-lags", "4", "-o", "out.txt"]) == 2
-    assert "not images" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,21 @@ def test_a_failure_on_one_rank_ends_the_job(write_yaml, command, failure, status
     assert not Path("b.npz").exists()
 
 
+def test_a_launcher_that_gives_no_size_still_shares_the_work(write_yaml):
+    command = [MPIEXEC, "-pmi-port", "-n", "2", sys.executable, "-m", "qg_likelihood"]
+    command += ["calibrate", write_yaml(recipe()), "-o", "b.npz"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (result.returncode, result.stdout.count("Wrote")) == (0, 1)
+
+
+def test_tasks_that_mpi_does_not_join_get_a_warning(write_yaml, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    command = [sys.executable, "-m", "qg_likelihood", "calibrate", write_yaml(recipe())]
+    result = subprocess.run([*command, "-o", "b.npz"], capture_output=True, text=True)
+    assert result.returncode == 0
+    assert "each does all the work" in result.stderr
+
+
 def test_bad_input_is_reported_once(write_yaml):
     result = mpiexec("calibrate", write_yaml(recipe() | {"sed": 1}), "-o", "b.npz")
     assert (result.returncode, result.stderr.count("Did you mean 'seed'")) == (2, 1)

@@ -1,5 +1,6 @@
 """Nothing is lost or half written, and what is too large is refused before it is made."""
 
+import gzip
 import os
 import subprocess
 import sys
@@ -9,8 +10,9 @@ from pathlib import Path
 import pytest
 
 import qg_likelihood as qg
-from qg_likelihood._support import files
+from qg_likelihood._support import files, limits
 from qg_likelihood.cli import main
+from qg_likelihood.readers.table import read_table
 
 from reference import recipe, sightlines_recipe
 
@@ -133,3 +135,66 @@ def test_a_huge_file_is_refused_unread(workdir):
     with pytest.raises(qg.InputError, match=r"huge\.txt: 2,147,483,649 is over the limit"):
         qg.XiLikelihood(data="huge.txt")
     Path("huge.txt").unlink()
+
+
+@linux
+@pytest.mark.parametrize("lacking", [None, "O_TMPFILE"])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_mode(workdir, monkeypatch, lacking, mode):
+    if lacking:
+        monkeypatch.delattr(os, lacking)
+    Path("xi.txt").chmod(mode)
+    files.write_all({Path("xi.txt"): b"new"}, overwrite=True)
+    assert (Path("xi.txt").read_bytes(), Path("xi.txt").stat().st_mode & 0o777) == (
+        b"new",
+        mode,
+    )
+
+
+@linux
+@pytest.mark.parametrize(
+    "command",
+    [
+        "mock toy -o pipe",
+        "mock toy -o pipe -f",
+        "measure xi.txt --n-lags 2 -o pipe",
+        "info pipe",
+    ],
+)
+def test_a_pipe_is_refused_and_left_alone(workdir, capsys, command):
+    os.mkfifo("pipe")
+    assert main(command.split()) == 2
+    assert "is a pipe or a device" in capsys.readouterr().err
+    assert Path("pipe").is_fifo()
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        (b"1\n", "TEXT_LINES"),
+        (b"1\r", "TEXT_LINES"),
+        (b"1 ", "TEXT_LINE_BYTES"),
+        (b"1 2 3 4\n", "TEXT_CELLS"),
+        (b"1,,,,,,,\n", "TEXT_CELLS"),
+    ],
+)
+def test_a_small_gzip_of_a_huge_table_is_refused_unparsed(
+    workdir, monkeypatch, text, limit
+):
+    monkeypatch.setattr(limits, limit, 10_000)
+    Path("bomb.gz").write_bytes(gzip.compress(text * 10**6, compresslevel=1))
+    tracemalloc.start()
+    try:
+        with pytest.raises(qg.InputError, match=r"over the limit of 10,000.*\.npy"):
+            read_table("bomb.gz", "data")
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_table_at_the_limits_is_read(workdir, monkeypatch, encoding):
+    monkeypatch.setattr(limits, "TEXT_LINES", 20_001)
+    monkeypatch.setattr(limits, "TEXT_CELLS", 40_001)
+    Path("full.csv").write_bytes(("1.25, 2.5\r\n" * 20_000).encode(encoding))
+    assert read_table("full.csv", "data").values.shape == (20_000, 2)
