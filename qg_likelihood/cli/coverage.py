@@ -57,6 +57,7 @@ def coverage(args: Namespace) -> None:
 
     print(f"\n{args.trials} truths from the prior of {args.run}, {run.field.size_text}\n")
     print(_table(summary, run.names))
+    print(f"\nEach parameter's own interval\n\n{_intervals(summary, run.names)}")
     print(
         f"\nHonest error bars hold the truth in {LEVELS['68']:.1%} and {LEVELS['95']:.1%} "
         f"of the trials.\nThe bias is the posterior mean minus the truth."
@@ -106,3 +107,12 @@ def _table(summary: dict[str, Any], names: Sequence[str]) -> str:
         for label, entry in summary.items()
     ]
     return format_table(header + [key.replace("_", " ") for key in logs], rows)
+
+
+def _intervals(summary: dict[str, Any], names: Sequence[str]) -> str:
+    columns = [(name, level) for name in names for level in LEVELS]
+    rows = [
+        [label, *(f"{entry[f'interval_{v}'][name]['value']:.1%}" for name, v in columns)]
+        for label, entry in summary.items()
+    ]
+    return format_table(["form", *(f"{name} {level}%" for name, level in columns)], rows)

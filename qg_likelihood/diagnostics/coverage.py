@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import qmc
 from tqdm import tqdm
 
-from qg_likelihood._support.arrays import Array, Indices
+from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood.diagnostics.posteriors import Posteriors
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
@@ -126,12 +126,11 @@ def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str,
     """The figures for each form, as they appear in ``coverage.json``."""
     summary = {}
     for label, result in results.items():
-        trials = len(result.level)
         entry: dict[str, Any] = {}
-        for name, level in LEVELS.items():
-            rate = float(np.mean(result.level < level))
-            error = math.sqrt(rate * (1 - rate) / trials)
-            entry[f"coverage_{name}"] = {"value": rate, "error": error}
+        for key, level in LEVELS.items():
+            entry[f"coverage_{key}"] = _rate(result.level < level)
+            own = map(_rate, level > result.own_levels.T)
+            entry[f"interval_{key}"] = dict(zip(names, own, strict=True))
         entry["bias"] = dict(zip(names, map(_mean, result.error.T), strict=True))
         entry["posterior_sd"] = dict(zip(names, map(_mean, result.width.T), strict=True))
         entry["log_posterior"] = _mean(result.log_density)
@@ -141,6 +140,11 @@ def summarise(results: dict[str, Posteriors], names: Sequence[str]) -> dict[str,
         entry["too_coarse"] = _too_coarse(result)
         summary[label] = entry
     return summary
+
+
+def _rate(hits: Flags) -> dict[str, float]:
+    rate = float(hits.mean())
+    return {"value": rate, "error": math.sqrt(rate * (1 - rate) / len(hits))}
 
 
 def _mean(values: Array) -> dict[str, float]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from qg_likelihood._support.arrays import Array, in_row_blocks
+from qg_likelihood.diagnostics.local_prior import leeway, pulls
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.errors import BoundsError, InputError
@@ -37,7 +38,7 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     """Compare the data with measurements simulated at the best fit.
 
     The statistic is the χ² of (log ξ0, y) that is left after fitting the parameters
-    again, to first order and within their ranges. The p-value is its rank among the
+    again, to first order and under their prior. The p-value is its rank among the
     simulations, each refitted in the same way, so it does not assume a χ² distribution.
     """
     n = run.field.n_free
@@ -50,27 +51,32 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     mean, sigma = training.mean(axis=0), training.std(axis=0)
     whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(training.T))))
 
-    low, high = run.bounds()
-    tangents = whitener @ _tangents(run, point, high - low)
+    limits = leeway(run, point)
+    tangents = whitener @ _tangents(run, point, np.ptp(run.bounds(), axis=0))
     # From here on, each parameter is in units of its error with the others held fixed.
     per_sigma = np.linalg.norm(tangents, axis=0)
     constrained = per_sigma > 0
-    tangents = tangents[:, constrained] / per_sigma[constrained]
-    leeway = np.array([np.minimum(low - point, 0), np.maximum(high - point, 0)])
-    leeway = leeway[:, constrained] * per_sigma[constrained]
-    dof = n - int(np.linalg.matrix_rank(tangents, rtol=1e-5))
+    per_sigma[~constrained] = 1 / np.ptp(run.bounds(), axis=0)[~constrained]
+    limits *= per_sigma
+    step = 0.01 * np.minimum(np.ptp(limits, axis=0), 1)
+    rows, offsets = pulls(run, point, step / per_sigma)
+    rows /= np.maximum(step, 1e-300)
+    # A prior counts as a measurement, whose value is drawn anew in each simulation.
+    of_prior = np.vstack([offsets, rng.standard_normal((count, len(offsets)))])
+    of_data = (np.vstack([observed, simulated]) - mean) @ whitener.T
+    tangents = np.vstack([tangents / per_sigma, rows])
+    dof = len(tangents) - int(np.linalg.matrix_rank(tangents, rtol=1e-5))
     if dof < 1:
         raise InputError(
-            f"{run.source}: {len(point)} parameters can fit any {n} lags, so there is "
-            f"nothing to check. Raise n_lags."
+            f"{run.source}: {len(point)} parameters can fit any {n} {run.field.entries}, "
+            f"so there is nothing to check. Raise n_lags, or cut less."
         )
-    chi2 = _refitted(
-        (np.vstack([observed, simulated]) - mean) @ whitener.T, tangents, leeway
-    )
-    at_edge = np.abs(leeway).min(axis=0) < 1e-3 * np.minimum(np.ptp(leeway, axis=0), 1)
+    free = np.ptp(limits, axis=0) > 0
+    chi2 = _refitted(np.hstack([of_data, of_prior]), tangents[:, free], limits[:, free])
+    at_edge = np.abs(limits).min(axis=0) <= 0.1 * step
     return Fit(
         point=point,
-        at_edge=np.array(run.names)[constrained][at_edge].tolist(),
+        at_edge=np.array(run.names)[constrained & at_edge].tolist(),
         chi2=float(chi2[0]),
         dof=dof,
         p_value=float(np.mean(chi2 >= chi2[0])),
@@ -129,9 +135,9 @@ def _tangents(run: Run, point: Array, span: Array) -> Array:
     return (up - down).T / (steps * np.maximum(sides, 1))
 
 
-def _refitted(residuals: Array, tangents: Array, leeway: Array) -> Array:
-    """The least |r - tangents δ|² for each row r, with δ between the rows of `leeway`."""
+def _refitted(residuals: Array, tangents: Array, limits: Array) -> Array:
+    """The least |r - tangents δ|² for each row r, with δ between the rows of `limits`."""
     shifts = residuals @ np.linalg.pinv(tangents, rtol=1e-5).T
-    for row in np.flatnonzero(((shifts < leeway[0]) | (shifts > leeway[1])).any(axis=1)):
-        shifts[row] = lsq_linear(tangents, residuals[row], tuple(leeway), method="bvls").x
+    for row in np.flatnonzero(((shifts < limits[0]) | (shifts > limits[1])).any(axis=1)):
+        shifts[row] = lsq_linear(tangents, residuals[row], tuple(limits), method="bvls").x
     return np.sum((residuals - shifts @ tangents.T) ** 2, axis=1)

@@ -24,7 +24,7 @@ class Posteriors:
         # The sums are in units of the largest weight so far, so they cannot overflow.
         self._log_unit = np.full(trials, -1e300)
         self._total, self._squares, self._denser = np.zeros((3, trials))
-        self._first, self._second = np.zeros((2, trials, n_params))
+        self._first, self._second, self._below = np.zeros((3, trials, n_params))
 
     def add(
         self,
@@ -45,12 +45,19 @@ class Posteriors:
         weights = np.exp(log_weights - log_unit[:, None])
         denser = log_likelihood + log_prior > self._at_truth[trials, None]
         offsets = points - self._truths[0]  # near the mean, so that little cancels
+        below = np.column_stack(
+            [
+                np.vecdot(weights, values < truths[:, None])
+                for values, truths in zip(points.T, self._truths[trials].T, strict=True)
+            ]
+        )
         for sums, factor, new in (
             (self._total, shrink, weights.sum(axis=1)),
-            (self._squares, shrink**2, (weights**2).sum(axis=1)),
-            (self._denser, shrink, (weights * denser).sum(axis=1)),
+            (self._squares, shrink**2, np.vecdot(weights, weights)),
+            (self._denser, shrink, np.vecdot(weights, denser)),
             (self._first, shrink[:, None], weights @ offsets),
             (self._second, shrink[:, None], weights @ offsets**2),
+            (self._below, shrink[:, None], below),
         ):
             sums[trials] = sums[trials] * factor + new
         self._log_unit[trials] = log_unit
@@ -59,7 +66,7 @@ class Posteriors:
     def exchange(self, team: Team, trials: np.ndarray) -> None:
         """Hand these trials' sums to the rest of the team, and take theirs."""
         arrays = [self._count, self._log_unit, self._total, self._squares, self._denser]
-        arrays += [self._first, self._second]
+        arrays += [self._first, self._second, self._below]
         for rows, parts in team.gather((trials, [array[trials] for array in arrays])):
             for array, part in zip(arrays, parts, strict=True):
                 array[rows] = part
@@ -73,6 +80,11 @@ class Posteriors:
     def level(self) -> Array:
         """The probability inside the smallest highest-density region with the truth."""
         return self._denser / self._total
+
+    @property
+    def own_levels(self) -> Array:
+        """Likewise for each parameter's own interval, with equal tails on either side."""
+        return np.abs(2 * self._below / self._total[:, None] - 1)
 
     @property
     def log_density(self) -> Array:

@@ -3,20 +3,22 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cobaya.input import update_info
 from cobaya.log import LoggedError, NoLogging
-from cobaya.model import get_model
 from cobaya.yaml import InputSyntaxError, yaml_load_file
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
-from qg_likelihood._support.files import PathLike, find
+from qg_likelihood._support.files import PathLike, expand_home, find
 from qg_likelihood._support.ranks import ALONE, Team
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
+from qg_likelihood.diagnostics.submodel import build_model, submodel
 from qg_likelihood.diagnostics.theory import RunTheory, Theories
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import Form, Settings, find_form, stand_in
@@ -24,6 +26,8 @@ from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.readers.selection import DataOptions, select
 
 logger = logging.getLogger("qg_likelihood")
+
+_SETTINGS = ("packages_path", "stop_at_error", "auto_params")
 
 
 class Run:
@@ -40,10 +44,13 @@ class Run:
         team: Team = ALONE,
     ) -> None:
         self.team = team
-        path = None if isinstance(source, Mapping) else find(source, "Cobaya input")
-        self.source = str(path or "the input")
+        self.source = "the input"
+        if not isinstance(source, Mapping):
+            find(source, "Cobaya input")
+            # Not resolved: Cobaya looks for !defaults beside a link, and not its target.
+            self.source = str(Path.cwd() / expand_home(source))
         with self._naming_the_source():
-            content = yaml_load_file(self.source) if path else source
+            content = source if isinstance(source, Mapping) else yaml_load_file(self.source)
             self.info = update_info(_checked_blocks(content))
             self.options = self._choose(likelihood)
             self.bundle = Bundle.load(self.options["bundle"])
@@ -54,9 +61,11 @@ class Run:
                 self.bundle.field, chosen, logger
             )
             self.form = form(self.bundle, self.field, self.settings)
-            self.theory = RunTheory(self._build_model, self.form)
+            others = [name for name in self.info["likelihood"] if name != self.name]
+            request = {self.form.needs: {"field": self.field}}
+            self.info = submodel(self.info, self.name, request)
+            self.theory = RunTheory(partial(build_model, self.info, self.name), self.form)
         self._model = self.theory.model
-        others = [name for name in self.info["likelihood"] if name != self.name]
         if others and team.is_root:
             logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
         self._prior = self._model.prior
@@ -84,25 +93,6 @@ class Run:
     def _options_of(self, group: type) -> dict[str, Any]:
         return {k: v for k, v in self.options.items() if k in vars(group())}
 
-    def _build_model(self, request: dict[str, Any]) -> Any:
-        """The model with a flat likelihood, which only asks for the theory."""
-        params = self.info.get("params") or {}
-        likelihoods: dict[str, Any] = {
-            self.name: {"external": lambda _self=None: 0.0, "requires": request}
-        }
-        if len(self.info["likelihood"]) > 1:
-            likelihoods["one"] = None  # takes the parameters of those left out
-        return get_model(
-            {
-                "theory": self.info.get("theory") or {},
-                "prior": self.info.get("prior") or {},
-                "params": {k: v for k, v in params.items() if "prior" in v or "value" in v},
-                "likelihood": likelihoods,
-                "packages_path": self.info.get("packages_path"),
-                "debug": logging.WARNING,
-            }
-        )
-
     def likelihood(self) -> XiLikelihood:
         """The run's likelihood, as a chain would use it."""
         chosen: dict[str, Any] = self.options | {"bundle": self.bundle}
@@ -123,6 +113,11 @@ class Run:
         support = np.transpose([pdf.support() for pdf in self._prior.pdf])
         tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(self.names)))
         return np.where(np.isfinite(support), support, tails)
+
+    def log_prior(self, points: Array) -> Array:
+        """The log-prior of each point, external priors included. It calls no theory."""
+        with self._naming_the_source():
+            return np.array([self._model.logprior(point) for point in points])
 
     def evaluate(
         self, points: Array, *, with_powers: bool = False
@@ -188,4 +183,4 @@ def _checked_blocks(content: Any) -> dict[str, Any]:
         key: options.mapping(content[key], key, "in yaml/measured.yaml")
         for key in ("theory", "likelihood", "params", "prior")
         if content.get(key)
-    } | {key: content[key] for key in ("packages_path",) if key in content}
+    } | {key: content[key] for key in _SETTINGS if key in content}
