@@ -144,8 +144,7 @@ def log_jacobian_of_y(y: Array, xi0: Array | float) -> Array:
     The matrix is triangular, with diagonal 1 / (ξ_0 Π_{j<=n} (1 - x_j²)).
     """
     n = y.shape[-1]
-    log_cosh = np.logaddexp(y, -y) - np.log(2)  # 1 - x² = 1 / cosh² y
-    return 2 * log_cosh @ np.arange(n, 0, -1.0) - n * np.log(xi0)
+    return 2 * _log_cosh(y) @ np.arange(n, 0, -1.0) - n * np.log(xi0)
 
 
 def masked_y(xi: Array) -> tuple[Array, np.ndarray]:
@@ -202,3 +201,31 @@ def as_xi(values: ArrayLike) -> Array:
             f"{xi.shape}."
         )
     return xi
+
+
+def masked_z(xi: Array) -> tuple[Array, np.ndarray]:
+    """Like `masked_y`, with the log of the innovation variance ξ0 Π (1 - x²) before y.
+
+    That is the variance of a point that the points before it cannot predict.
+    """
+    y, inside = masked_y(xi)
+    log_xi0 = np.log(np.where(inside, xi[..., 0], 1.0))
+    first = log_xi0 - 2 * _log_cosh(y).sum(axis=-1)
+    return np.concatenate([first[..., None], y], axis=-1), inside
+
+
+def z_to_xi(z: Array) -> Array:
+    """The inverse of `masked_z`."""
+    y = z[..., 1:]
+    return y_to_xi(y, np.exp(z[..., 0] + 2 * _log_cosh(y).sum(axis=-1)))
+
+
+def first_of_z(z: Array, n_lags: int) -> Array:
+    """The z of the first `n_lags` lags alone."""
+    fewer = z[..., :n_lags].copy()
+    fewer[..., 0] += 2 * _log_cosh(z[..., n_lags:]).sum(axis=-1)
+    return fewer
+
+
+def _log_cosh(y: Array) -> Array:
+    return np.logaddexp(y, -y) - np.log(2)  # 1 - x² = 1 / cosh² y

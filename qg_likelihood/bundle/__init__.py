@@ -2,6 +2,7 @@
 
 from qg_likelihood.bundle.base import Bundle
 from qg_likelihood.bundle.fiducial import ExactBundle, FiducialBundle, FittedBundle
+from qg_likelihood.bundle.ranged import RangeBundle
 from qg_likelihood.bundle.storage import FORMAT_VERSION, find_bundle
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "ExactBundle",
     "FiducialBundle",
     "FittedBundle",
+    "RangeBundle",
     "find_bundle",
 ]

@@ -1,7 +1,7 @@
-"""How a bundle was made: a calibration input, checked, or a user's mocks."""
+"""How a bundle was made: a calibration input, checked, a user's mocks, or a range."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -55,7 +55,9 @@ class SpectrumRecipe(Recipe):
     def from_options(cls, block: Any) -> Self:
         """Read the content of a calibration YAML file."""
         given = _DEFAULTS | options.mapping(block, "the input", "yaml/calibrate_toy.yaml")
-        options.check_keys(given, "option", ("field", "spectrum", "n_lags"), _DEFAULTS)
+        options.check_keys(
+            given, "option", ("field", "spectrum", "n_lags"), (*_DEFAULTS, "range")
+        )
         fiducial = options.mapping(
             given["spectrum"], "spectrum", "{model: gaussian, A: 1.0, k0: 1.0}"
         )
@@ -141,3 +143,41 @@ class MockRecipe(Recipe):
 def lag_recipe(block: Any) -> SpectrumRecipe | MockRecipe:
     """The recipe that a bundle of even lags recorded."""
     return (MockRecipe if "mocks" in block else SpectrumRecipe).from_options(block)
+
+
+@dataclass(frozen=True)
+class RangeRecipe(Recipe):
+    """The `base` recipe of a fiducial, and how the simulations around it were made.
+
+    `bounds` are the ends of each parameter, where they are known.
+    """
+
+    base: SpectrumRecipe | MockRecipe
+    bounds: Mapping[str, Sequence[float]]
+    simulations: int
+    origin: str
+
+    @classmethod
+    def around(cls, base: SpectrumRecipe | MockRecipe, **rest: Any) -> Self:
+        """The recipe that adds a range to this one."""
+        return cls(base.field, base.fiducial, base, **rest)
+
+    @classmethod
+    def from_options(cls, block: Any) -> Self:
+        base = dict(block)
+        bounds, about = base.pop("range"), base.pop("simulated")
+        count = options.whole(about["count"], "count", 1)
+        return cls.around(
+            lag_recipe(base), bounds=bounds, simulations=count, origin=str(about["origin"])
+        )
+
+    def to_options(self) -> dict[str, Any]:
+        return self.base.to_options() | {
+            "range": {name: list(ends) for name, ends in self.bounds.items()},
+            "simulated": {"count": self.simulations, "origin": self.origin},
+        }
+
+    def changed(
+        self, mode_powers: Array, changes: Mapping[str, float]
+    ) -> tuple[Array | None, str]:
+        return self.base.changed(mode_powers, changes)

@@ -10,6 +10,8 @@ from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.bundle.recipe import MockRecipe
 from qg_likelihood.calibration.fitting import fewest_samples, fit_bundle
+from qg_likelihood.calibration.ranges import check_size
+from qg_likelihood.calibration.suite import calibrate_suite
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.mocks import MockField
 from qg_likelihood.maths.whitening import sample_root
@@ -20,16 +22,21 @@ from qg_likelihood.transform import first_bad_lags, masked_y
 def calibrate_mocks(
     mocks: PathLike | ArrayLike,
     *,
+    theory: PathLike | ArrayLike | None = None,
     spacing: float | None = None,
     n_lags: int | None = None,
     column: str | int | None = None,
 ) -> Bundle:
-    """Make a bundle from simulated ξ of any field. Their mean is the fiducial.
+    """Make a bundle from simulated ξ of any field.
 
     Parameters
     ----------
     mocks
         A file or an array with one realisation in each row, zero lag first.
+    theory
+        The theory's mean ξ for each mock, row by row, if they were made at several
+        parameters. The bundle then covers that range. Without it, they must all have the
+        same parameters, and their mean is the fiducial.
     spacing
         The separation between one lag and the next. None takes it from a first row of
         separations, and is otherwise 1.
@@ -45,8 +52,14 @@ def calibrate_mocks(
     read = read_mocks(mocks, column=column, n_lags=n_lags, spacing=spacing)
     xi = read.xi
     with naming(read.source):
+        if theory is not None:
+            check_size(*xi.shape)
         _check_count(xi)
     _check_bounds(read)
+    if theory is not None:
+        means = read_mocks(theory, column=column, n_lags=xi.shape[1], spacing=read.spacing)
+        _check_bounds(means, "theories")
+        return calibrate_suite(read, means, _free_lags(xi))
     with naming(read.source):
         field = MockField(
             n_lags=xi.shape[1], spacing=read.spacing, free_lags=_free_lags(xi)
@@ -71,14 +84,14 @@ def _check_count(xi: Array) -> None:
         )
 
 
-def _check_bounds(read: Mocks) -> None:
+def _check_bounds(read: Mocks, what: str = "mocks") -> None:
     xi = read.xi
     if not len(lags := first_bad_lags(xi)):
         return
     fewer = f", or pass --n-lags {lags.min()}" if lags.min() > 1 else ""
     first = read.place(int(np.argmin(masked_y(xi)[1])))
     raise InputError(
-        f"{first}: {len(lags)} of the {len(xi)} mocks "
+        f"{first}: {len(lags)} of the {len(xi)} {what} "
         f"are outside the bounds of a correlation function; this one leaves them at lag "
         f"{lags[0]}. Leaving them out would bias the rest. Start each row at the zero lag, "
         f"divide every lag by the same number and not by its own pair count, and write all "

@@ -10,6 +10,7 @@ from qg_likelihood import calibration
 from qg_likelihood._support.files import atomic_write, prepare_output
 from qg_likelihood._support.ranks import Team
 from qg_likelihood.bundle import Bundle, find_bundle
+from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.mocks import calibrate_mocks
 from qg_likelihood.cli.describe import describe
 from qg_likelihood.cli.output import showing_notes
@@ -23,23 +24,40 @@ _MOCK_MARK = "SIMULATED by qg-likelihood mock"
 
 def calibrate(args: Namespace) -> None:
     """Simulate a field or read a user's mocks, and write the bundle."""
-    if (args.input is None) == (args.mocks is None):
-        raise InputError("give either INPUT.yaml or --mocks FILE.")
-    if args.input and (args.spacing or args.n_lags or args.column):
-        raise InputError("--spacing, --n-lags and --column go with --mocks alone.")
-    is_root = Team(args.comm).is_root
-    if is_root:
+    if bool(args.input or args.over) == bool(args.mocks):
+        raise InputError("give INPUT.yaml, --over RUN.yaml or both; or else --mocks FILE.")
+    if not args.mocks and (args.spacing or args.n_lags or args.column or args.theory):
+        raise InputError(
+            "--theory, --spacing, --n-lags and --column go with --mocks alone."
+        )
+    if not args.over and (args.likelihood or args.simulations):
+        raise InputError("--likelihood and --simulations go with --over.")
+    team = Team(args.comm)
+    if team.is_root:
         prepare_output(args.output, overwrite=args.force)
-    if args.input:
+    if args.over:
+        bundle = _over_a_prior(args, team)
+    elif args.input:
         bundle = calibration.calibrate(args.input, progress=True, comm=args.comm)
-    elif is_root:
+    elif team.is_root:
+        chosen = {k: getattr(args, k) for k in ("theory", "spacing", "n_lags", "column")}
         with showing_notes():
-            bundle = calibrate_mocks(
-                args.mocks, spacing=args.spacing, n_lags=args.n_lags, column=args.column
-            )
-    if is_root:
+            bundle = calibrate_mocks(args.mocks, **chosen)
+    if team.is_root:
         bundle.save(args.output, overwrite=args.force)
         print(f"Wrote {args.output}\n{describe(bundle)}")
+
+
+def _over_a_prior(args: Namespace, team: Team) -> Bundle:
+    from cobaya.mpi import set_mpi_disabled  # the other commands here load no sampler
+
+    from qg_likelihood.diagnostics.over_prior import calibrate_over
+
+    set_mpi_disabled()  # each rank has a model of its own
+    job = Job(team, progress=True)
+    return calibrate_over(
+        args.over, args.input, job, likelihood=args.likelihood, count=args.simulations
+    )
 
 
 def info(args: Namespace) -> None:

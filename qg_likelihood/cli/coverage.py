@@ -14,7 +14,7 @@ from qg_likelihood.diagnostics.coverage import (
     COARSE_POINTS,
     EXACT,
     LEVELS,
-    VARIANTS,
+    labels_of,
     measure_coverage,
     summarise,
 )
@@ -32,7 +32,7 @@ def coverage(args: Namespace) -> None:
     args.output.mkdir(parents=True, exist_ok=True)
     results = measure_coverage(
         run,
-        [label for label, (form, _) in VARIANTS.items() if form in forms],
+        labels_of(forms, run),
         trials=args.trials,
         seed=args.seed,
         max_points=args.max_points,

@@ -51,6 +51,16 @@ class _Contender:
         return min(8, self.batch_size)
 
 
+def labels_of(forms: Sequence[str], run: Run) -> list[str]:
+    """The `VARIANTS` of these forms that differ for the run's bundle."""
+    return [
+        label
+        for label, (name, y_covariance) in VARIANTS.items()
+        if name in forms
+        and y_covariance in ("", *find_form(name, run.bundle).y_covariances)
+    ]
+
+
 def measure_coverage(
     run: Run,
     labels: Sequence[str],

@@ -1,7 +1,7 @@
 """A user's Cobaya input, opened so that its prior and theory can be called directly."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -35,6 +35,9 @@ class Run:
 
     Points are arrays of the sampled parameters, in the order of `names`. The members of
     a `team` share the calls to the theory, so all must use the run in step.
+
+    `bundle` takes the place of the run's. With `whole`, the run's form, data and cuts are
+    ignored, and the theory is asked for all of the bundle's ξ.
     """
 
     def __init__(
@@ -42,6 +45,9 @@ class Run:
         source: PathLike | Mapping[str, Any],
         likelihood: str | None = None,
         team: Team = ALONE,
+        *,
+        bundle: Bundle | None = None,
+        whole: bool = False,
     ) -> None:
         self.team = team
         self.source = "the input"
@@ -53,7 +59,9 @@ class Run:
             content = source if isinstance(source, Mapping) else yaml_load_file(self.source)
             self.info = update_info(_checked_blocks(content))
             self.options = self._choose(likelihood)
-            self.bundle = Bundle.load(self.options["bundle"])
+            self.bundle = bundle or Bundle.load(self.options["bundle"])
+            if whole:
+                self.options = {"form": "gaussian"}
             form = find_form(self.options["form"], self.bundle)
             self.settings = Settings(**self._options_of(Settings))
             chosen = DataOptions(**self._options_of(DataOptions))
@@ -148,14 +156,21 @@ class Run:
         join = self.team.join
         return join(log_prior), join(log_external), Theories(join(xi), join(powers))
 
-    def simulate_by_theory(self, points: Array, rng: np.random.Generator) -> Array:
+    def simulate_by_theory(
+        self,
+        points: Array,
+        rng: np.random.Generator,
+        done: Callable[[], Any] = lambda: None,
+    ) -> Array:
         """One measurement at each point, from the theory's ``simulate_xi``."""
         generators, mine = rng.spawn(len(points)), self.team.share(len(points))
         xi = np.empty((len(mine), self.field.size))
         with self._naming_the_source():
             for row, index in enumerate(mine):
-                self._model.logposterior(points[index])
+                if not row or (points[index] != points[index - 1]).any():
+                    self._model.logposterior(points[index])
                 xi[row] = self.theory.simulate(generators[index])
+                done()
         return self.team.join(xi)
 
     def stand_in(self) -> Form:

@@ -1,5 +1,6 @@
 """Truths drawn from a run's prior, and one simulated measurement for each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +12,12 @@ from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import ExactLikelihood
+
+NO_SIMULATOR = (
+    "the bundle's field cannot simulate the theory's xi. Give the theory a method "
+    "simulate_xi(self, field, rng) that returns one simulated xi at its current "
+    "parameters; or a get_mode_powers(field) that agrees with its get_xi."
+)
 
 
 @dataclass(frozen=True)
@@ -56,10 +63,7 @@ class Trials:
         else:
             raise InputError(
                 f"{run.source}: a coverage test simulates a measurement at each truth, and "
-                f"the bundle's field cannot simulate the theory's xi. Give the theory a "
-                f"method simulate_xi(self, field, rng) that returns one simulated xi at "
-                f"its current parameters; or a get_mode_powers(field) that agrees with "
-                f"its get_xi."
+                f"{NO_SIMULATOR}"
             )
         require(run.field.possible(xi), steep)
         exact = None if run.theory.recovered_powers else exact
@@ -67,15 +71,19 @@ class Trials:
 
 
 def draw_from_prior(
-    run: Run, count: int, rng: np.random.Generator
+    run: Run,
+    count: int,
+    rng: np.random.Generator,
+    spread: Callable[[Array], Array] = np.asarray,
 ) -> tuple[Array, Array, Theories]:
     """Points, their log-prior and their theories.
 
     They are drawn from the one-dimensional priors, then accepted by the external ones.
+    `spread` may move the uniform numbers behind them.
     """
     batches = []
     for _ in range(1000):
-        points = run.from_unit_cube(rng.random((max(count, 256), len(run.names))))
+        points = run.from_unit_cube(spread(rng.random((max(count, 256), len(run.names)))))
         log_prior, log_external, theories = run.evaluate(points, with_powers=True)
         allowed = log_external > -np.inf
         headroom = log_external + rng.exponential(size=len(points))

@@ -4,11 +4,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from qg_likelihood._support import options
-from qg_likelihood.bundle import Bundle
+from qg_likelihood.bundle import Bundle, RangeBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
 from qg_likelihood.forms.gaussian import GaussianAtThetaForm, GaussianForm
+from qg_likelihood.forms.over_range import RangeForm
+from qg_likelihood.forms.periodic_tilted import PeriodicTiltedForm
 from qg_likelihood.forms.quasi_gaussian import QuasiGaussianForm
 from qg_likelihood.forms.saddlepoint import SaddlepointForm
 
@@ -17,9 +19,12 @@ FORMS: dict[str, type[Form]] = {
     "gaussian_at_theta": GaussianAtThetaForm,
     "quasi_gaussian": QuasiGaussianForm,
     "saddlepoint": SaddlepointForm,
+    "tilted": PeriodicTiltedForm,
 }
 #: The forms that a kind of bundle gives in a way of its own.
-_OWN_FORMS: dict[type[Bundle], dict[str, type[Form]]] = {}
+_OWN_FORMS: dict[type[Bundle], dict[str, type[Form]]] = {
+    RangeBundle: {"quasi_gaussian": RangeForm},
+}
 
 __all__ = ["FORMS", "Form", "Settings", "find_form", "forms_for", "stand_in"]
 

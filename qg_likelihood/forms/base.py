@@ -60,6 +60,8 @@ class Form(ABC):
     draws_modes: ClassVar[bool] = False
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
+    #: Up to here, its `distances` do no harm.
+    safe_distance = MAX_DISTANCE
 
     def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
         self.bundle, self.field = bundle, field
@@ -110,7 +112,7 @@ class Form(ABC):
     def distances(self, xi: Array) -> dict[str, float]:
         """How far a theory's ξ is from where this form can be trusted, in each respect.
 
-        Up to `MAX_DISTANCE` is safe. A form that follows the theory fully gives none.
+        A form that follows the theory fully gives none.
         """
         return {}
 

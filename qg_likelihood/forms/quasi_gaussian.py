@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.bundle import Bundle, FiducialBundle
+from qg_likelihood.bundle import Bundle, FiducialBundle, RangeBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
@@ -152,6 +152,8 @@ class QuasiGaussianForecast(Form):
 
 def at_fiducial(bundle: Bundle) -> FiducialBundle:
     """What a bundle knows of y at its fiducial."""
+    if isinstance(bundle, RangeBundle):
+        return bundle.at_fiducial
     if not isinstance(bundle, FiducialBundle):
         raise InputError("its transform to y needs even lags that start at zero.")
     return bundle

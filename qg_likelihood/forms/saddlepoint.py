@@ -19,13 +19,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dposv
 
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.modes import Modes
 from qg_likelihood.forms.base import PowersForm
+from qg_likelihood.maths.mode_matching import match_modes
 
 _TOLERANCE = 1e-4  # on the last Newton step, which leaves an error of its square
 _MAX_STEPS = 80
@@ -147,33 +147,17 @@ class _Solver:
 
 
 def _flattest_modes(modes: Modes, r: Array) -> Array:
-    """The mode means with the largest product that give these correlation coefficients.
-
-    Newton's method minimises s·r - Σ log(a_n·s), and then m_n = 1 / (a_n·s). It runs
-    away exactly when no positive modes give r.
-    """
-    cosines, g, root = modes.cosines, modes.shapes, np.sqrt(modes.shapes)
-    m = np.full(len(g), 1 / g.sum())
-    for _ in range(300):
-        q, upper = np.linalg.qr((m * root)[:, None] * cosines)
-        gradient = solve_triangular(upper, (m * g) @ cosines - r, trans="T")
-        change, decrement = q @ gradient / root, np.linalg.norm(gradient)
-        if decrement < 1e-3:
-            return m * (1 - change)  # this satisfies the constraint to rounding
-        # The damped step always descends; longer ones often do better.
-        lengths = 2.0 ** np.arange(12) / (1 + decrement)
-        lengths = lengths[(1 + lengths * change.min() > 0) | (lengths == lengths[0])]
-        gain = np.log1p(np.outer(lengths, change)) @ g
-        gain -= lengths * (change @ g - decrement**2)
-        m = m / (1 + lengths[np.argmax(gain)] * change)
-        if m.min() < 1e-17 / g.max():
-            break
-    raise InputError(
-        f"the field cannot produce this xi: no positive powers of its {len(cosines)} modes "
-        f"give these {len(r)} lags. Likely causes are noise, a mask, a mean that was not "
-        f"subtracted, rounding, or a spectrum too steep for float64. Lower n_lags, or use "
-        f"form: quasi_gaussian."
-    )
+    """The means of single modes, with the largest product, that give these r_n."""
+    start = np.full(len(modes.shapes), 1 / modes.shapes.sum())
+    means = match_modes(modes.cosines, modes.shapes, start, r)
+    if means is None:
+        raise InputError(
+            f"the field cannot produce this xi: no positive powers of its {len(start)} "
+            f"modes give these {len(r)} lags. Likely causes are noise, a mask, a mean that "
+            f"was not subtracted, rounding, or a spectrum too steep for float64. Lower "
+            f"n_lags, or use form: quasi_gaussian."
+        )
+    return means
 
 
 def _check_determined_lags(implied: Array, xi: Array) -> None:

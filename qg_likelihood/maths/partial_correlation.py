@@ -1,7 +1,7 @@
-"""Two fast kernels for x_n, the position of r_n within its allowed interval.
+"""Fast kernels for x_n, the position of r_n within its allowed interval.
 
 The paper's x_n is the partial autocorrelation at lag n, as T. Erben's ``ccf`` package
-also notes. Neither kernel checks its input; `qg_likelihood.transform` does.
+also notes. No kernel checks its input; `qg_likelihood.transform` does.
 """
 
 import math
@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import idamax
+from scipy.linalg.blas import dtrsv, idamax
 from scipy.linalg.lapack import dpotrf
 
 from qg_likelihood._support.arrays import Array
@@ -45,6 +45,43 @@ def x_of_vector(xi: Array) -> Array | None:
         return None
     x = (factor[-1] / factor.diagonal())[:-1]
     return None if x.size and abs(x[idamax(x)]) >= 1.0 else x
+
+
+def z_of_vector(xi: Array) -> Array | None:
+    """The log of one ξ's innovation variance and then its y; None outside its bounds."""
+    factor = toeplitz_factor(xi)
+    if factor is None:
+        return None
+    last = factor[-1]
+    z = np.empty(len(xi))
+    x = np.divide(last[:-1], factor.diagonal()[:-1], out=z[1:])
+    if x.size and abs(x[idamax(x)]) >= 1.0:
+        return None
+    np.arctanh(x, out=x)
+    z[0] = 2 * math.log(last[-1])
+    return z
+
+
+def inverse_spectrum(xi: Array) -> Array | None:
+    """c_m, such that 1 / Σ c_m cos km is the maximum-entropy spectrum of one ξ.
+
+    It is None outside the bounds.
+    """
+    factor = toeplitz_factor(xi)
+    if factor is None:
+        return None
+    last = np.zeros(len(xi))
+    last[-1] = 1.0
+    # What of point 0 the others cannot predict, in units of its scatter. Point 0 is last.
+    weights = dtrsv(factor, last, lower=1, trans=1)[_point_zero_first(len(xi))]
+    coefficients = np.correlate(weights, weights, "full")[len(xi) - 1 :]
+    coefficients[0] /= 2
+    return coefficients
+
+
+@lru_cache(maxsize=8)
+def _point_zero_first(n_lags: int) -> NDArray[np.intp]:
+    return np.roll(np.arange(n_lags), 1)
 
 
 def block_size(n_lags: int) -> int:

@@ -148,7 +148,9 @@ def crowded(info):
 def test_other_likelihoods_change_nothing():
     alone = cobaya_input(n_lags=8)
     levels = [
-        measure_coverage(Run(info), ["gaussian_at_theta"], trials=20, seed=0, max_points=256)
+        measure_coverage(
+            Run(info), ["gaussian_at_theta"], trials=20, seed=0, max_points=256
+        )
         for info in (alone, crowded(alone))
     ]
     assert_allclose(*(result["gaussian_at_theta"].level for result in levels))

@@ -9,6 +9,21 @@ def calibrate(sub: ArgumentParser) -> None:
     sub.add_argument("input", nargs="?", metavar="INPUT.yaml")
     sub.add_argument("--mocks", metavar="FILE", help="simulated xi, one realisation a row")
     sub.add_argument(
+        "--theory",
+        metavar="FILE",
+        help="the mean xi of each mock, row by row: makes a range",
+    )
+    sub.add_argument(
+        "--over", metavar="RUN.yaml", help="simulate over this run's prior: makes a range"
+    )
+    flags.which_likelihood(sub)
+    sub.add_argument(
+        "--simulations",
+        type=flags.whole(1),
+        metavar="N",
+        help="for --over (default: the input's realisations up to 40000, or 20000)",
+    )
+    sub.add_argument(
         "--spacing",
         type=flags.number(0, strict=True),
         metavar="DX",

@@ -1,0 +1,74 @@
+"""Calibrate over a range, from a user's mocks and the theory that each was made with."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from qg_likelihood.bundle import RangeBundle
+from qg_likelihood.bundle.recipe import MockRecipe
+from qg_likelihood.calibration.fitting import fit_bundle
+from qg_likelihood.calibration.ranges import as_suite, with_range
+from qg_likelihood.errors import InputError, naming
+from qg_likelihood.fields.mocks import MockField
+from qg_likelihood.maths.range_fit import Suite, best_fit
+from qg_likelihood.readers.mocks import Mocks
+from qg_likelihood.transform import z_to_xi
+
+logger = logging.getLogger("qg_likelihood")
+
+_FEWEST_THEORIES = 4
+_DRAWS = 20_000
+
+
+def calibrate_suite(mocks: Mocks, means: Mocks, n_lags: int) -> RangeBundle:
+    """The fiducial is the most central theory, and its scatter is the fit's there."""
+    if len(means.xi) != len(mocks.xi):
+        raise InputError(
+            f"{means.source} has {len(means.xi)} rows, and {mocks.source} has "
+            f"{len(mocks.xi)}. Give the theory once for each mock, in the same order."
+        )
+    if n_lags < mocks.xi.shape[1]:
+        logger.info("Keeping %d lags, which determine the rest.", n_lags)
+    theories, which = np.unique(means.xi[:, :n_lags], axis=0, return_inverse=True)
+    with naming(means.source):
+        if len(theories) < _FEWEST_THEORIES:
+            raise InputError(
+                f"{len(theories)} different theories are too few to fit a range to, and to "
+                f"test it on. Simulate at {_FEWEST_THEORIES} or more; or calibrate on the "
+                f"mocks of one alone, without the theory."
+            )
+        suite = as_suite(theories, which.ravel(), mocks.xi, n_lags)
+        _check_pairs(suite, mocks.xi[:, 0] / means.xi[:, 0])
+    fitted = best_fit(suite)
+
+    offsets = np.linalg.norm(suite.theories - suite.theories.mean(axis=0), axis=1)
+    central = np.full(_DRAWS, np.argmin(offsets))
+    r = np.random.default_rng(0).standard_normal((_DRAWS, n_lags))
+    drawn = z_to_xi(fitted[0].from_normal(suite.theories, central, r))
+    field = MockField(n_lags=n_lags, spacing=mocks.spacing)
+    recipe = MockRecipe(field, {}, Path(mocks.source).name, len(mocks.xi))
+    fiducial = fit_bundle(recipe, drawn, theories[central[0]], np.empty(0))
+    origin = f"at the {len(theories)} theories of {Path(means.source).name}"
+    return with_range(fiducial, suite, fitted, {}, origin)
+
+
+def _check_pairs(suite: Suite, ratios: np.ndarray) -> None:
+    """Each mock must follow its own row of the theory, whose ξ0 it is `ratios` times."""
+    theory = suite.theories[suite.which] - suite.theories[suite.which].mean(axis=0)
+    products = np.vecdot(theory, suite.z - suite.z.mean(axis=0))
+    squares = np.vecdot(theory, theory)
+    slope = products.sum() / squares.sum()
+    error = np.linalg.norm(products - slope * squares) / squares.sum()
+    if slope < min(0.4, 1 - 5 * error):
+        raise InputError(
+            f"the mocks change by only {slope:.0%} of what their theories do. Check that "
+            f"the two have their rows in the same order."
+        )
+    bias, error = ratios.mean() - 1, ratios.std() / np.sqrt(len(ratios))
+    if abs(bias) > max(0.02, 5 * error):
+        logger.warning(
+            "The mocks' xi0 is on average %.3g times the theory's. The fit takes that as "
+            "part of the measurement, so the run must use this same theory.",
+            1 + bias,
+        )

@@ -1,0 +1,122 @@
+"""The tilted form of a periodic field.
+
+For independent modes, K(s) = -Σ g_n log q_n with q_n = 1 - μ_n a_n·s / g_n. The tilted
+distribution is that of another Gaussian field, whose powers are the fiducial's over q_n.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import idamax
+from scipy.linalg.lapack import dposv
+
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
+from qg_likelihood.fields.periodic import PeriodicField
+from qg_likelihood.forms.base import Form, PowersForm, Settings
+from qg_likelihood.forms.saddlepoint import SaddlepointForm
+from qg_likelihood.forms.tilted import Tilt, TiltedForm
+from qg_likelihood.maths.gamma_sums import saddle_means
+from qg_likelihood.maths.mode_matching import match_modes
+from qg_likelihood.maths.partial_correlation import inverse_spectrum
+
+_TOLERANCE = 5e-4  # on the last relative step, which leaves an error of its square
+_QUICK_STEPS = 25
+
+
+class PeriodicTiltedForm(TiltedForm):
+    """Every call starts from the theory's ξ alone, so none depends on the one before."""
+
+    field: PeriodicField
+
+    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
+        super().__init__(bundle, field, settings)
+        self._saddlepoint = SaddlepointForm(bundle, field, settings)
+        modes, self._n = self._saddlepoint.modes, field.n_free
+        self._present = bundle.mode_powers > 1e-100 * bundle.mode_powers.max()
+        self._shapes, self._cosines = (
+            modes.shapes[self._present],
+            modes.cosines[self._present],
+        )
+        self._means = modes.means(bundle.mode_powers)[self._present] / self._shapes
+        # In these coordinates the fiducial covariance of ξ is 1, however steep it is.
+        root = np.sqrt(self._shapes)[:, None]
+        self._q, r = np.linalg.qr(self._means[:, None] * root * self._cosines)
+        self._qt = np.ascontiguousarray(self._q.T)
+        self._whitener = solve_triangular(r, np.eye(self._n))
+        self._xi_per_ratio, self._q_per_s = self._q * root, -self._qt / root.T
+        self._start = np.ones(len(self._shapes))
+        if (fiducial := inverse_spectrum(bundle.xi_mean[: self._n])) is not None:
+            self._start = 1 / np.abs(self._cosines @ fiducial)
+
+    @classmethod
+    def for_bundle(cls, bundle: Bundle) -> type[Form]:
+        PowersForm.for_bundle(bundle)
+        return cls
+
+    def statistic(self, xi: Array) -> Array:
+        return xi[..., : self._n].dot(self._whitener)
+
+    def log_fiducial(self, data: Array) -> float:
+        return self._saddlepoint.given_data(data)(self.bundle.mode_powers)
+
+    def tilt(self, xi: Array) -> Tilt | None:
+        q = self._solve(xi[: self._n])
+        if q is None:
+            return None
+        return Tilt((1 - q).dot(self._xi_per_ratio), -float(np.log(q).dot(self._shapes)))
+
+    def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
+        if (q := self._solve(xi[: self._n])) is None:
+            raise InputError(f"nothing can be simulated, because {self.why_impossible(xi)}")
+        powers = self.bundle.mode_powers.copy()
+        powers[self._present] /= q
+        return self.field.simulate(np.broadcast_to(powers, (count, len(powers))), rng)
+
+    def why_impossible(self, theory: Array) -> str:
+        if not self.field.possible(theory[: self._n]):
+            return super().why_impossible(theory)
+        return (
+            "no positive powers of the field's modes give the theory's xi, to within "
+            "float64. Sum over field.wavenumbers in get_xi, or lower n_lags."
+        )
+
+    def _solve(self, xi: Array) -> Array | None:
+        """The q whose powers give this ξ."""
+        inverse = inverse_spectrum(xi)
+        if inverse is None or not 1e-100 < xi[0] / self.bundle.xi_mean[0] < 1e100:
+            return None
+        target = xi.dot(self._whitener)
+        if self._n == len(self._shapes):  # ξ then determines every power
+            ratios = -target.dot(self._q_per_s)
+            return 1 / ratios if ratios.min() > 0 else None
+        # The maximum-entropy spectra of the theory and the fiducial have nearly this ratio.
+        with np.errstate(all="ignore"):
+            q = self._quickly(target, np.abs(self._cosines.dot(inverse)) * self._start)
+        if q is not None:
+            return q
+        start = saddle_means(xi[:1], self._means, self._shapes)[0]
+        means = match_modes(self._cosines, self._shapes, start, xi)
+        return None if means is None else self._means / means
+
+    def _quickly(self, target: Array, q: Array) -> Array | None:
+        """Primal-dual Newton steps towards v q = 1, where the ratios of powers v give ξ."""
+        v = 1 / q
+        for _ in range(_QUICK_STEPS):
+            weights, inverse = v / q, 1 / q
+            right = target - (v + inverse - weights).dot(self._xi_per_ratio)
+            _, s, failed = dposv((self._qt * weights).dot(self._q), right)
+            new = 1 + s.dot(self._q_per_s)
+            growth = new * inverse
+            changes = np.concatenate([growth - 1, inverse / v - growth])  # of log q, log v
+            size = abs(changes[idamax(changes)])
+            if failed or not size < 1e30:
+                break
+            if size < _TOLERANCE:
+                return new if new.min() > 0 else None  # which a NaN is not
+            if size > 0.95:  # go at most 95% of the way to zero
+                changes *= -0.95 / changes.min(initial=-0.95)
+            changes += 1
+            q, v = q * changes[: len(q)], v * changes[len(q) :]
+        return None

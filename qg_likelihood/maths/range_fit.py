@@ -1,0 +1,215 @@
+"""Fit a `RangeDensity` to simulations, with as much freedom as held-out ones reward."""
+
+import math
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qg_likelihood._support.arrays import Array, Flags, Indices
+from qg_likelihood.maths.range_density import N_FIRST, RangeDensity, basis, gain_terms
+from qg_likelihood.maths.ridge import FREE, Ridge
+from qg_likelihood.maths.whitening import sample_root
+
+_MOST_FEATURES, _MOST_DEGREE, _MOST_TERMS = 8, 6, 130
+_SLOPE_DEGREE = 2  # the most, for the slopes on the first entries
+_NEIGHBOURS = 32  # earlier entries whose slopes are fitted again, with weights
+_TRIAL_ENTRIES, _TRIAL_ROWS = 12, 8000  # what the choice of flexibility is made on
+
+
+class Suite(NamedTuple):
+    """Simulated z, each made under the row `which` of the distinct `theories`."""
+
+    theories: Array
+    which: Indices
+    z: Array
+
+    def rows(self, chosen: Flags | Indices) -> Self:
+        """Some of the simulations."""
+        used, which = np.unique(self.which[chosen], return_inverse=True)
+        return type(self)(self.theories[used], which, self.z[chosen])
+
+
+class Flexibility(NamedTuple):
+    """How many features the fit has, and the degree of its polynomials in them."""
+
+    features: int
+    degree: int
+
+    def orders(self) -> Array:
+        """The order of each term in each feature, lowest degree first."""
+        rows: list[tuple[int, ...]] = [()]
+        for _ in range(self.features):
+            pairs = product(rows, range(self.degree + 1))
+            rows = [
+                (*row, order) for row, order in pairs if sum(row) + order <= self.degree
+            ]
+        return np.array(sorted(rows, key=sum), dtype=np.float64)
+
+
+class Quality(NamedTuple):
+    """How well a fit does.
+
+    Attributes
+    ----------
+    gain
+        The mean log-density of held-out simulations, above that with a fixed scatter.
+    held_out
+        Their mean r², with the allowance for noise. It is 1 for a perfect fit.
+    noise
+        What the variance was multiplied by for the noise of the coefficients, on average.
+    misfit
+        What it was multiplied by again, if `held_out` is above 1 beyond doubt.
+    """
+
+    gain: float
+    held_out: float
+    noise: float
+    misfit: float
+
+
+def best_fit(suite: Suite) -> tuple[RangeDensity, Quality]:
+    """Add a feature or a degree while that helps, and then fit to all the simulations."""
+    trial = suite.rows(np.random.default_rng(0).permutation(len(suite.z))[:_TRIAL_ROWS])
+    most = min(_MOST_FEATURES, _principal_axes(suite.theories).shape[1])
+    best = Flexibility(1, 1)
+    scores, squares = _held_out(trial, best)
+    while True:
+        wider = (
+            Flexibility(best.features + 1, best.degree),
+            best._replace(degree=best.degree + 1),
+        )
+        found = {
+            option: _held_out(trial, option)
+            for option in wider
+            if option.features <= most
+            and option.degree <= _MOST_DEGREE
+            and math.comb(sum(option), option.degree) <= _MOST_TERMS
+        }
+        gains = {option: _at_least(new - scores, 1) for option, (new, _) in found.items()}
+        if max(gains.values(), default=0) < 1e-3:
+            break
+        best = max(gains, key=gains.__getitem__)
+        scores, squares = found[best]
+    density, noise = fit(suite, best)
+    misfit, table = max(1.0, _at_least(squares, 2)), density.table.copy()
+    table[0, 0] += math.log(misfit) / 2
+    gain = np.mean(scores - _held_out(trial, Flexibility(1, 0))[0])
+    quality = Quality(float(gain), float(squares.mean()), noise, misfit)
+    return replace(density, table=table), quality
+
+
+def _at_least(values: Array, sigmas: float) -> float:
+    """Their mean, less so many of its standard errors."""
+    return float(values.mean() - sigmas * values.std() / math.sqrt(len(values)))
+
+
+def _held_out(suite: Suite, flexibility: Flexibility) -> tuple[Array, Array]:
+    """The log-density and the mean r² of simulations, under a fit without their theory."""
+    count, scores, squares = len(suite.theories), [], []
+    folds = min(count, 10) if count < 100 else 4
+    fold = np.random.default_rng(0).permutation(count)[suite.which] % folds
+    for left_out in range(folds if count < 100 or len(fold) < 1500 else 1):
+        density, _ = fit(suite.rows(fold != left_out), flexibility, _TRIAL_ENTRIES)
+        new = suite.rows(fold == left_out)
+        r, log_density = density.residuals(new.theories[new.which], new.z)
+        scores.append(log_density)
+        squares.append(np.mean(r**2, axis=1))
+    return np.concatenate(scores), np.concatenate(squares)
+
+
+def fit(
+    suite: Suite, flexibility: Flexibility, entries: int | None = None
+) -> tuple[RangeDensity, float]:
+    """The density of the first `entries`, and its mean allowance for noise."""
+    orders, axes = flexibility.orders(), _feature_axes(suite.theories, flexibility.features)
+    terms = np.asfortranarray(basis(suite.theories, axes, orders)[suite.which])
+    degrees = orders.sum(axis=1).astype(np.intp)
+    d = (suite.z - suite.theories[suite.which])[:, :entries]
+    (count, n), centre = d.shape, d.mean(axis=0)
+    root = sample_root(d)
+    plain = solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(n)).T
+    e = np.asfortranarray((d - centre) @ plain.T)
+
+    f, n_terms = min(n, N_FIRST), len(orders)
+    n_sloped = int(np.sum(degrees <= min(_SLOPE_DEGREE, flexibility.degree - 1))) or 1
+    sloped = [terms[:, 1:n_sloped] * e[:, [i]] for i in range(f)]
+    slopes, table, gain = np.eye(n), np.zeros((n_terms, f + 2, n)), np.zeros((2 * f, n))
+    x, noise = np.zeros((count, f)), np.empty(n)
+    for j in range(n):
+        m = min(j, f)
+        earlier = [i for i in range(j) if i < f or i >= j - _NEIGHBOURS]
+        gains = [*range(m), *range(f, f + m)]
+        mean, log_scale, fitted = _fit_entry(
+            e[:, j],
+            np.hstack([terms, e[:, earlier], *sloped[:m]]),
+            np.hstack([degrees, [FREE] * len(earlier), *[degrees[1:n_sloped] + 10] * m]),
+            np.hstack([terms, gain_terms(x[:, :m])]),
+            np.hstack([degrees, [10] * m, [11] * m]),
+        )
+        # Its own sample flatters a fit, and a new one meets its errors. A noisy covariance
+        # also scatters the best fit (Dodelson & Schneider 2013, PRD 88, 063537).
+        fitted += j - len(earlier)
+        noise[j] = (count + fitted) / (count - fitted) * (1 + d.shape[1] / count)
+        log_scale[0] += math.log(noise[j]) / 2
+        table[:, 0, j], gain[gains, j] = np.split(log_scale, [n_terms])
+        table[:, 1, j], on_earlier, varying = np.split(
+            mean, [n_terms, n_terms + len(earlier)]
+        )
+        slopes[j, earlier] = -on_earlier
+        table[1:n_sloped, 2 : 2 + m, j] = varying.reshape(m, n_sloped - 1).T
+        if j < f:
+            parts = terms @ table[:, :, j]
+            expected = parts[:, 1] + np.vecdot(parts[:, 2:], e[:, :f])
+            x[:, j] = (e @ slopes[j] - expected) * np.exp(-parts[:, 0])
+    whitener = np.vstack([slopes @ plain, plain[:f]])
+    density = RangeDensity(
+        axes=axes, orders=orders, centre=centre, whitener=whitener, table=table, gain=gain
+    )
+    return density, float(noise.mean())
+
+
+def _fit_entry(
+    values: Array, design: Array, groups: Array, scales: Array, scale_groups: Array
+) -> tuple[Array, Array, float]:
+    """Values that are normal, with a mean linear in `design` and a log σ in `scales`.
+
+    Returns both sets of coefficients, and how many those of the mean are worth.
+    """
+    of_mean, of_scale = Ridge(groups.astype(np.intp)), Ridge(scale_groups.astype(np.intp))
+    gram, log_sigma = scales.T @ scales, np.zeros(len(values))
+    for step in range(3):
+        weights = np.exp(-log_sigma)
+        weighted = design * weights[:, None]
+        mean = of_mean.solve(weighted.T @ weighted, (values * weights) @ weighted)
+        squares = (values - design @ mean) ** 2
+        if not step:  # this start holds however much σ varies
+            target = np.log(squares + 1e-4 * np.median(squares)) / 2 + 0.63
+            log_sigma = scales @ of_scale.solve(gram, target @ scales)
+        for _ in range(2):  # Fisher scoring. Heavy tails leave less to be learnt.
+            pulls = squares * np.exp(-2 * log_sigma)
+            log_sigma, pulls = log_sigma + np.log(pulls.mean()) / 2, pulls / pulls.mean()
+            pulls = np.minimum(pulls, 50.0)
+            information = 4 / max(2.0, pulls.var())
+            target = log_sigma + (pulls - 1) / 2
+            scale = of_scale.solve(information * gram, information * target @ scales)
+            log_sigma = scales @ scale
+    scale[0] += math.log(np.mean(squares * np.exp(-2 * log_sigma))) / 2
+    return mean, scale, of_mean.effective_count
+
+
+def _principal_axes(theories: Array) -> Array:
+    """The directions in which the theories differ, widest first, in columns."""
+    _, spread, axes = np.linalg.svd(theories - theories.mean(axis=0), full_matrices=False)
+    return axes[spread > 1e-4 * spread[0]].T
+
+
+def _feature_axes(theories: Array, count: int) -> Array:
+    """`RangeDensity.axes`, with the theories between -1.5 and 1.5 in each feature."""
+    found = _principal_axes(theories)[:, :count]
+    projected = theories @ found
+    low, high = projected.min(axis=0), projected.max(axis=0)
+    axes = np.vstack([found, -(low + high) / 2]) * 3 / (high - low)
+    return np.pad(axes, [(0, 0), (0, count - found.shape[1])])
