@@ -1,47 +1,180 @@
-"""The coverage of every form, on the toy model and on other fields."""
+"""The coverage of every form on fields of even lags: the tables of docs/error_bars.md.
 
+Arguments choose the set-ups whose names contain one of them.
+"""
+
+import sys
 import tempfile
-import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from qg_likelihood._support.text import format_table
+import numpy as np
+from scipy.stats import qmc
+
+import qg_likelihood as qg
+from qg_likelihood._support.options import read_yaml
+from qg_likelihood.calibration.job import Job
 from qg_likelihood.diagnostics.coverage import VARIANTS, measure_coverage, summarise
+from qg_likelihood.diagnostics.over_prior import calibrate_over
 from qg_likelihood.diagnostics.run import Run
 
-from setups import Setup, toy
-
-TRIALS = 2000
-OTHER_FIELDS = (
-    toy()._replace(prior=(0.5, 2.0)),
-    Setup(32, 15, "gaussian", "k0", 0.8, (0.55, 1.1)),
-    Setup(128, 24, "gaussian", "k0", 2.0, (1.4, 2.8)),
-    Setup(128, 16, "exponential", "r0", 2.0, (1.0, 4.0)),
-    Setup(128, 16, "power_law", "n", -1.0, (-1.2, -0.8)),
-    Setup(128, 16, "power_law", "n", -1.0, (-1.5, -0.5)),
-    Setup(128, 16, "power_law", "n", -1.0, (-2.0, 0.0)),
+from setups import (
+    EXAMPLES,
+    SPACING,
+    GaussianLine,
+    LognormalLine,
+    Setup,
+    box,
+    sightlines,
+    toy,
 )
 
+TRIALS = 4000
+QUASI = "quasi_gaussian_conditional"
+RED = Setup(128, 16, "power_law", "n", -1.0, (-2.0, 0.0))
+LINES = (
+    toy(8),
+    toy(16),
+    toy(31),
+    toy()._replace(prior=(0.5, 2.0)),
+    Setup(32, 15, "gaussian", "k0", 0.8, (0.55, 1.1)),
+    Setup(64, 16, "gaussian", "k0", 0.6, (0.45, 1.2)),
+    Setup(128, 24, "gaussian", "k0", 2.0, (1.4, 2.8)),
+    Setup(256, 32, "gaussian", "k0", 4.0, (2.0, 8.0)),
+    Setup(128, 16, "exponential", "r0", 2.0, (1.0, 4.0)),
+    Setup(128, 16, "exponential", "r0", 2.0, (0.2, 8.0)),
+    RED._replace(prior=(-1.2, -0.8)),
+    RED._replace(prior=(-1.5, -0.5)),
+    RED,
+)
+OTHERS = {
+    "2 sightlines, noise 0.2": (sightlines(2, 0.2), toy(16)),
+    "10 sightlines, noise 0.2": (sightlines(10, 0.2), toy(16)),
+    "10 sightlines, noise 0.5": (sightlines(10, 0.5), toy(16)),
+    "4 sightlines, noise 0.5, n in [-2, 0]": (sightlines(4, 0.5), RED),
+    "2-D, 32 points a side": (box(32, 2), toy(16)),
+    "3-D, 16 points a side, 8 lags": (box(16, 3), toy(8)),
+}
+Info = dict[str, Any]
 
-def measure(setup: Setup, forms: list[str], folder: Path) -> None:
-    run, start = Run(setup.cobaya_input(folder)), time.perf_counter()
-    results = measure_coverage(run, forms, trials=TRIALS, seed=1, max_points=2**15)
-    rows = [
-        [
-            label + "*" * entry["too_coarse"],
-            f"{entry['coverage_68']['value']:.1%}",
-            f"{entry['coverage_95']['value']:.1%}",
-            f"{entry['loss']['value']:.3f} +/- {entry['loss']['error']:.3f}",
-        ]
-        for label, entry in summarise(results, run.names).items()
-    ]
-    print(f"\n{setup}: {TRIALS} trials in {time.perf_counter() - start:.0f} s")
-    print(format_table(["", "68.3%", "95.4%", "loss"], rows), flush=True)
+
+def report(info: Info, bundle: qg.Bundle, what: str, *labels: str, seed: int = 1) -> None:
+    """Print each form's rates: for the joint regions, and for each parameter."""
+    run = Run(info, bundle=bundle)
+    points = 2**14 if len(run.names) < 3 and bundle.field.kind != "sightlines" else 2**15
+    results = measure_coverage(run, labels, trials=TRIALS, seed=seed, max_points=points)
+    for label, entry in summarise(results, run.names).items():
+        pairs = {"joint": (entry["coverage_68"], entry["coverage_95"])}
+        pairs |= {p: (entry["interval_68"][p], entry["interval_95"][p]) for p in run.names}
+        cells = [f"{p} {a['value']:.1%} {b['value']:.1%}" for p, (a, b) in pairs.items()]
+        loss = [f"loss {entry['loss']['value']:.3f}"] if "loss" in entry else []
+        name = f"{what}: {label}{'*' * entry['too_coarse']}"
+        print(f"  {name:48}", *cells, *loss, sep="   ", flush=True)
+
+
+def simulated(recipe: Info, info: Info, *others: str) -> None:
+    """One fiducial, and then a range that is the prior."""
+    recipe = {key: value for key, value in recipe.items() if key != "range"}
+    bundle = qg.calibrate(recipe)
+    report(info, bundle, "one fiducial", "gaussian", QUASI, *others)
+    priors = {p: block["prior"] for p, block in info["params"].items()}
+    ends = {p: [prior["min"], prior["max"]] for p, prior in priors.items()}
+    report(info, qg.calibrate(recipe | {"range": ends}), "range", QUASI)
+
+
+def of_setup(setup: Setup, *others: str, **changes: Any) -> None:
+    info = setup.cobaya_input(Path(), bundle="toy")
+    simulated(setup.calibration_input(**changes), info, *others)
+
+
+def every_form() -> None:
+    info, bundle = (
+        toy().cobaya_input(Path(), bundle="toy", n_lags=16),
+        qg.Bundle.load("toy"),
+    )
+    report(
+        info, bundle, "one fiducial", *(name for name in VARIANTS if "saddle" not in name)
+    )
+
+
+def example(name: str, calibration: str | None = None) -> None:
+    info = read_yaml(EXAMPLES / name)
+    like = info["likelihood"]["qg_likelihood.QGLikelihood"]
+    like.pop("data")
+    if calibration:
+        simulated(read_yaml(EXAMPLES / calibration), info)
+    else:
+        report(info, qg.Bundle.load(EXAMPLES.parent / like["bundle"]), "as shipped", QUASI)
+
+
+def four_parameters() -> None:
+    ends = {"A": (0.3, 3), "k0": (0.6, 1.5), "n": (-1, 0.5), "floor": (0.001, 0.05)}
+    params = {p: {"prior": {"min": low, "max": high}} for p, (low, high) in ends.items()}
+    model = "setups:four_parameters"
+    info = toy()._replace(spectrum=model).cobaya_input(Path(), bundle="toy")
+    spectrum = {"model": model, "A": 1, "k0": 1, "n": 0, "floor": 0.01}
+    simulated(
+        toy(16).calibration_input(spectrum=spectrum), info | {"params": params}, "tilted"
+    )
+
+
+def own_theory(theory: type, amplitudes: tuple[float, float] = (0.3, 3.0)) -> Info:
+    info = toy().cobaya_input(Path(), bundle="toy") | {"theory": {"own": theory}}
+    info["params"]["A"]["prior"] = dict(zip(("min", "max"), amplitudes, strict=True))
+    return info
+
+
+def from_mocks(theory: type, amplitudes: tuple[float, float] = (0.3, 3.0)) -> None:
+    """500 mocks at one fiducial, and then the theory's simulator over the prior."""
+    info, rng = own_theory(theory, amplitudes), np.random.default_rng(100)
+    mocks = theory.draw(theory.model.mode_powers(A=1, k0=1), 500, rng)
+    bundle = qg.calibrate_mocks(mocks, spacing=SPACING)
+    report(info, bundle, "500 mocks", "gaussian", QUASI)
+    with tempfile.TemporaryDirectory() as scratch:
+        bundle.save(path := f"{scratch}/mocks.npz")
+        over = info | {"likelihood": {"qg_likelihood.QGLikelihood": {"bundle": path}}}
+        report(info, calibrate_over(over, None, Job()), "range", QUASI)
+
+
+def from_suite(theory: type, cosmologies: int, count: int = 2000) -> None:
+    """Three independent suites, each on a Latin hypercube through the prior."""
+    for seed in range(3):
+        rng = np.random.default_rng(200 + seed)
+        unit = qmc.LatinHypercube(2, optimization=None, rng=rng).random(cosmologies)
+        A, k0 = qmc.scale(unit, [0.3, 0.6], [3.0, 1.5]).T
+        powers, each = theory.model.mode_powers(A=A, k0=k0), count // cosmologies
+        mocks = np.vstack([theory.draw(row, each, rng) for row in powers])
+        means = np.repeat([theory.mean(row) for row in powers], each, axis=0)
+        bundle = qg.calibrate_mocks(mocks, theory=means, spacing=SPACING)
+        report(own_theory(theory), bundle, f"suite {seed + 1}", QUASI, seed=seed + 1)
+
+
+def setups() -> Iterator[tuple[str, Callable[[], None]]]:
+    yield "Every form on the toy, 16 lags", every_form
+    for setup in LINES:
+        yield f"Line, {setup}", partial(of_setup, setup, "tilted")
+    for name, (field, setup) in OTHERS.items():
+        tilted = ["tilted"] * (field["kind"] == "periodic")
+        yield name, partial(of_setup, setup, *tilted, field=field)
+    yield "Lyman-alpha survey", partial(example, "lya.yaml", "calibrate_sightlines.yaml")
+    yield "yaml/measured.yaml", partial(example, "measured.yaml")
+    yield "Four parameters", four_parameters
+    yield "Mocks of the toy", partial(from_mocks, GaussianLine)
+    yield "Mocks, lognormal", partial(from_mocks, LognormalLine)
+    yield (
+        "Mocks, lognormal, A in [0.7, 1.4]",
+        partial(from_mocks, LognormalLine, (0.7, 1.4)),
+    )
+    yield "Suite of the toy, 2000 x 1", partial(from_suite, GaussianLine, 2000)
+    for cosmologies, count in (2000, 2000), (25, 2000), (8, 2000), (4, 2000), (320, 320):
+        name = f"Suite, lognormal, {cosmologies} x {count // cosmologies}"
+        yield name, partial(from_suite, LognormalLine, cosmologies, count)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        for n_lags in 8, 16, 31:
-            measure(toy(n_lags), list(VARIANTS), Path(scratch))
-        for other in OTHER_FIELDS:
-            measure(other, ["quasi_gaussian_conditional"], Path(scratch))
-        measure(OTHER_FIELDS[-1], ["saddlepoint"], Path(scratch))
+    for title, measure in setups():
+        if any(word in title for word in sys.argv[1:] or [""]):
+            print(title, flush=True)
+            measure()

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
+from cobaya.theory import Theory
 
 import qg_likelihood as qg
+from qg_likelihood import methods
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "yaml"
+SPACING = 100 / 64
 
 
 class Setup(NamedTuple):
@@ -78,3 +81,65 @@ def lya_survey(bundle: Path, copies: int = 1) -> dict[str, Any]:
         "data": str(data),
     }
     return {key: info[key] for key in ("theory", "likelihood", "params")}
+
+
+def sightlines(count: int, noise: float) -> dict[str, Any]:
+    """64 pixels each, 8 of them masked, with a noise that varies by half either way."""
+    rng = np.random.default_rng(0)
+    lines = [
+        {
+            "n_pixels": 64,
+            "masked": rng.choice(64, 8, replace=False),
+            "noise": noise * rng.uniform(0.5, 1.5, 64),
+        }
+        for _ in range(count)
+    ]
+    return {"kind": "sightlines", "spacing": SPACING, "sightlines": lines}
+
+
+def box(n_grid: int, dims: int) -> dict[str, Any]:
+    return {"kind": "periodic", "n_grid": n_grid, "length": n_grid * SPACING, "dims": dims}
+
+
+LINE = methods.periodic_field(64, 100.0, 16)
+
+
+class GaussianLine(Theory):
+    """The toy field, as a user's own theory."""
+
+    model = qg.XiModel(LINE)
+
+    def get_requirements(self):
+        return {"A": None, "k0": None}
+
+    def calculate(self, state, want_derived=True, **params):
+        state["powers"] = self.model.mode_powers(**params)
+
+    def get_xi(self, field):
+        return self.mean(self.current_state["powers"])
+
+    def simulate_xi(self, field, rng):
+        return self.draw(self.current_state["powers"], 1, rng)[0]
+
+    mean = staticmethod(LINE.expected_xi)
+
+    @staticmethod
+    def draw(powers, count, rng):
+        return methods.simulate_xi(LINE, powers, count, rng=rng, sampling="random")
+
+
+class LognormalLine(GaussianLine):
+    """exp(g - σ²/2) - 1, where g is the toy field."""
+
+    @staticmethod
+    def mean(powers):
+        return np.expm1(LINE.expected_xi(powers))
+
+    @staticmethod
+    def draw(powers, count, rng):
+        g = methods.simulate_field(LINE, powers, count, rng=rng)
+        return methods.estimate_xi(np.expm1(g - LINE.expected_xi(powers)[0] / 2), 16)
+
+
+def four_parameters(k, A, k0, n, floor):
+    return A / k0 * k**n * np.exp(-((k / k0) ** 2)) + floor

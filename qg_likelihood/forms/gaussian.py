@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgeqrf
+from scipy.spatial.distance import cdist
 
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, PowersForm, Settings
@@ -51,15 +52,24 @@ class GaussianForm(Form):
         return loglike
 
     def given_theories(self, theories: Array) -> Callable[[Array], Array]:
+        table = self._table(theories)
+        return lambda data: table(data[None])[0]
+
+    def given_trials(self, data: Array) -> Callable[[Array], Callable[[Indices], Array]]:
+        def given_theories(theories: Array) -> Callable[[Indices], Array]:
+            table = self._table(theories)
+            return lambda trials: table(data[trials])
+
+        return given_theories
+
+    def _table(self, theories: Array) -> Callable[[Array], Array]:
+        """log L of each of some measurements (rows) under each theory (columns)."""
         inside = np.asarray(self.field.allows_mean(theories))
         whitened = np.where(inside[:, None], theories, 0.0) @ self._whitener.T
         peak = np.where(inside, self._peak, -np.inf)
-
-        def loglike(data: Array) -> Array:
-            z = whitened - self._whitener @ data
-            return peak - self._penalty(np.einsum("ij,ij->i", z, z))
-
-        return loglike
+        return lambda data: (
+            peak - self._penalty(cdist(data @ self._whitener.T, whitened, "sqeuclidean"))
+        )
 
 
 class GaussianAtThetaForm(PowersForm):
