@@ -8,7 +8,10 @@ from qg_likelihood.cli import flags
 
 def measure(sub: ArgumentParser) -> None:
     sub.add_argument(
-        "files", nargs="+", metavar="FIELD_FILE", help="text, .npy or picca FITS"
+        "files",
+        nargs="+",
+        metavar="FIELD_FILE",
+        help="text, .npy, picca FITS, or a folder of those FITS",
     )
     sub.add_argument(
         "--n-lags",
@@ -23,6 +26,14 @@ def measure(sub: ArgumentParser) -> None:
         "--rebin", type=flags.whole(1), metavar="N", help="average N pixels first"
     )
     sub.add_argument("--keep-mean", action="store_true", help="do not subtract each mean")
+    sub.add_argument(
+        "--remove-slope", action="store_true", help="subtract each straight line instead"
+    )
+    sub.add_argument(
+        "--weighted",
+        action="store_true",
+        help="weight pixels by their noise and the fiducial",
+    )
 
     add = sub.add_argument_group("text and .npy files").add_argument
     add(
@@ -59,7 +70,7 @@ def measure(sub: ArgumentParser) -> None:
     add("--z-max", type=flags.number(), metavar="Z")
     add("--min-snr", type=flags.number(), metavar="S", help="of a sightline's MEANSNR")
 
-    add = sub.add_argument_group("the calibration input").add_argument
+    add = sub.add_argument_group("the calibration input, and the weights").add_argument
     add("--write-input", type=expand_home, metavar="INPUT.yaml", help="write it here")
     add("--spectrum", metavar="NAME", help="default: lya_pd13 for picca, else exponential")
     add("--params", **flags.ASSIGNMENTS, help="the fiducial")

@@ -1,15 +1,24 @@
 """From series of any origin to ξ and their field."""
 
 from argparse import Namespace
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from qg_likelihood._support.arrays import Array
 from qg_likelihood.cli.measure.common import Result
-from qg_likelihood.errors import naming
+from qg_likelihood.cli.measure.fiducial import fiducial
+from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import SightlinesField
-from qg_likelihood.fields.sightlines.series import Series, xi_of_series
+from qg_likelihood.fields.sightlines.geometry import Sightline
+from qg_likelihood.fields.sightlines.series import (
+    Series,
+    describe_series,
+    survey_of_series,
+    xi_of_series,
+)
+from qg_likelihood.fields.sightlines.weights import with_weights
 
 
 def measure_sightlines(
@@ -20,6 +29,49 @@ def measure_sightlines(
     *,
     pixel_window: bool,
 ) -> Result:
+    factor = args.rebin or 1
+    trends = {"remove_mean": not args.keep_mean, "remove_slope": args.remove_slope}
+
+    def measured(series: list[Series]) -> Array:
+        with naming(", ".join(args.files[:3])):
+            return xi_of_series(series, args.n_lags, **trends)
+
+    def field_of(sightlines: Sequence[Sightline]) -> SightlinesField:
+        field = SightlinesField(
+            n_lags=args.n_lags,
+            spacing=spacing * factor,
+            pixel_window=pixel_window,
+            rebin=factor,
+            k_max=args.k_max,
+            sightlines=sightlines,
+            **trends,
+        )
+        # Without its aliases, the exponential's ξ would not be A exp(-r / r0).
+        return field.with_aliases() if args.spectrum in (None, "exponential") else field
+
+    series = _prepared(series, args, notes)
+    xi = measured(series)
+    if args.weighted:
+        if any(s.noise is None for s in series):
+            raise InputError(
+                "--weighted needs the noise of every series. Give a column of errors, or "
+                "--noise."
+            )
+        plain = field_of(survey_of_series(series))
+        spectrum, powers = fiducial(plain, xi, args)
+        with naming("--spectrum and --params"):
+            series = with_weights(series, plain.signal_variances(powers))
+        xi, name = measured(series), spectrum.pop("model")
+        params = "".join(f" {key}={value:g}" for key, value in spectrum.items())
+        notes.append(
+            f"Each pixel is weighted by its noise, for the spectrum {name}{params}"
+        )
+    field = field_of(describe_series(series)) if args.write_input else None
+    return spacing * factor, xi, notes, field
+
+
+def _prepared(series: list[Series], args: Namespace, notes: list[str]) -> list[Series]:
+    """The series as the flags have them, without empty ones. `notes` says what is lost."""
     if args.noise is not None:
         series = [replace(s, noise=np.full(len(s.values), args.noise)) for s in series]
     if args.resolution is not None:
@@ -33,25 +85,9 @@ def measure_sightlines(
         )
     if empty := sum(not s.good.any() for s in series):
         notes.append(f"{empty} series have no good pixel")
-    series, remove_mean = [s for s in series if s.good.any()], not args.keep_mean
-    with naming(", ".join(args.files[:3])):
-        xi = xi_of_series(series, args.n_lags, remove_mean=remove_mean)
+    removed = "each mean and slope removed" if args.remove_slope else "each mean removed"
     notes.append(
-        f"{len(series)} series, {good} good pixels of {pixels}, "
-        f"{'each mean removed' if remove_mean else 'means kept'}"
+        f"{len(series) - empty} series, {good} good pixels of {pixels}, "
+        f"{'means kept' if args.keep_mean else removed}"
     )
-    field = None
-    if args.write_input:
-        alike = Counter(s.sightline() for s in series)
-        field = SightlinesField(
-            n_lags=args.n_lags,
-            spacing=spacing * factor,
-            remove_mean=remove_mean,
-            pixel_window=pixel_window,
-            rebin=factor,
-            k_max=args.k_max,
-            sightlines=[replace(line, count=count) for line, count in alike.items()],
-        )
-        if args.spectrum in (None, "exponential"):
-            field = field.with_aliases()  # or its ξ would not be A exp(-r / r0)
-    return spacing * factor, xi, notes, field
+    return [s for s in series if s.good.any()]

@@ -181,6 +181,10 @@ class SightlinesField(LagField, SpectralField):
         shares = powers * self._window[0][:, 0].reshape(powers.shape) / (xi0 or 1)
         return cut.cut_beyond_nyquist(self._lines, shares.sum(axis=0))
 
+    def signal_variances(self, mode_powers: Array) -> Array:
+        """The ξ0 that each sightline alone would have without noise."""
+        return replace(self._lines, n_lags=1).signal_variances(mode_powers)
+
     def with_aliases(self) -> Self:
         """The same field, as point samples of one with power far beyond the pixels."""
         if self.k_max or self._is_smooth:

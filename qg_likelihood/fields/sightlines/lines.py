@@ -91,6 +91,15 @@ class Lines:
             estimator.noise_response(self.survey.pixels("noise", index)),
         )
 
+    def signal_variances(self, mode_powers: Array) -> Array:
+        """The ξ0 that each sightline alone would have without noise."""
+        spectra, variances = self.spectra(mode_powers[None]), np.empty(len(self.survey))
+        for index in range(len(variances)):
+            weights = self.survey.pixels("weights", index)
+            total = self.own_powers(index, spectra)[0] @ self.response(index)[0][:, 0]
+            variances[index] = total / (weights @ weights)
+        return variances
+
     def own_powers(self, index: int, spectra: Array) -> Array:
         """Rows of P at one sightline's redshift."""
         nodes, weights = self._nodes(index)

@@ -87,11 +87,12 @@ def describe_series(series: Sequence[Series]) -> Sequence[Sightline]:
             numbers += 5 + len(line.masked) + np.size(line.noise) + np.size(line.weights)
         alike[line] += 1
         if numbers > _READABLE:
-            return _survey(series)
+            return survey_of_series(series)
     return [replace(line, count=count) for line, count in alike.items()]
 
 
-def _survey(series: Sequence[Series]) -> Survey:
+def survey_of_series(series: Sequence[Series]) -> Survey:
+    """One sightline for each, in the same order."""
     own = [one._own_options() for one in series]
     noise = [np.where(s.good, 0.0 if s.noise is None else s.noise, 0.0) for s in series]
     return Survey(
