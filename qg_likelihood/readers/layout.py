@@ -21,6 +21,7 @@ logger = logging.getLogger("qg_likelihood")
 
 _SAMPLE = 2000  # rows that decide the dialect
 _COMMENT_MARKS = ("#", "%", "!", "//", '"#')
+_DATE = re.compile(r"\d{4}-\d\d[-\d:T .Z+]*$")
 
 
 class Line(NamedTuple):
@@ -172,6 +173,13 @@ def _is_damaged_row(line: str, dialect: Dialect, width: int) -> bool:
     numbers, text = _count(line)
     if not text or not re.search(r"[^\W\d_]", line):
         return not _is_rule(line)
+    first, *others = dialect.split(line)
+    if (
+        len(others) == width - 1 > 0
+        and re.search(r"\d", first)
+        and all(map(is_missing, others))
+    ):
+        return not all(cell == "" for cell in others) or bool(_DATE.match(first))
     if numbers:
         return _is_row_of(width, line, dialect) or (numbers >= text and "." in line)
     return bool(re.match(r"\W*\d|\w?\.\d", line.strip())) and not re.search(

@@ -1,81 +1,194 @@
 """Finding a field's pixels in a table."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array, is_increasing
+from qg_likelihood._support import limits
+from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
+from qg_likelihood.readers import strays
+from qg_likelihood.readers.cells import clean_name
+from qg_likelihood.readers.roles import choose_series, error_of, read_sigma
 from qg_likelihood.readers.table import Table, read_table
+from qg_likelihood.readers.time_axis import Axis, find_axes
 
 logger = logging.getLogger("qg_likelihood")
 
 _MANY = 32  # so many columns without a header may well be the pixels of each row
 
 
-def read_pixels(
-    path: PathLike, *, dims: int, n_lags: int, layout: str | None, columns: Sequence[str]
-) -> Array:
-    """The fields in a file, as an array whose last `dims` axes are one field.
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """What the user says of a table's columns. Whatever is left open is found or asked for.
 
-    `layout` says whether one-dimensional series are the file's columns or its rows. Only
-    the named `columns` are read, if there are any. NaN marks a masked pixel.
+    `layout` is whether the series are the ``columns`` or the ``rows``. `time`, and each of
+    `errors`, may be ``none``.
     """
+
+    layout: str | None = None
+    series: Sequence[str] = ()
+    time: str | None = None
+    errors: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """Fields, on the last axes of `values`, with NaN where a pixel is masked.
+
+    Attributes
+    ----------
+    noise
+        For each series, the σ of its pixels or None. It is empty unless it was asked for.
+    spacing, unit
+        Those of the time axis. Without one, the spacing is 0.
+    """
+
+    values: Array
+    noise: Sequence[Array | None] = ()
+    spacing: float = 0.0
+    unit: str = ""
+
+    @property
+    def step(self) -> str:
+        """The spacing with its unit, for a message."""
+        unit = self.unit.removesuffix("s") if self.spacing == 1 else self.unit
+        return f"{self.spacing:.6g} {unit}".strip()
+
+
+def read_pixels(
+    path: PathLike, columns: Columns, *, dims: int, n_lags: int, with_noise: bool = False
+) -> Pixels:
+    """The fields of `dims` dimensions in a file."""
     table = read_table(path, "field", pixels=True)
-    values = table.values
-    chosen: list[int] = []
-    if values.ndim == 2:
-        chosen = [table.find(name, "--column") for name in columns] or _pixel_columns(table)
-        values = table.numbers(chosen, gaps=True)
-    if not dims <= values.ndim <= dims + 1:
+    if not dims <= table.values.ndim <= dims + 1:
         raise InputError(
-            f"{table.source} has shape {values.shape}, which is neither one field of "
+            f"{table.source} has shape {table.values.shape}, which is neither one field of "
             f"{dims} dimension(s) nor a stack of them. Check --dims."
         )
+    if dims > 1 and (columns.time or columns.errors):
+        raise InputError("--time-column and --error-column are for series; leave them out.")
+    if table.values.ndim > 2:
+        return Pixels(table.values)
+    chosen = [table.find(name, "--column") for name in columns.series]
+    cells = chosen or list(range(_has_labels(table), table.values.shape[1]))
     if dims > 1:
-        return values
-    layout = layout or ("columns" if columns else _layout(table, values.shape, n_lags))
-    if layout == "columns" and 0 not in chosen:
-        _check_no_row_is_skipped(table)
-    values = values.T if layout == "columns" else values
+        values = table.numbers(cells, gaps=True)
+        strays.check_values(table, cells, values)
+        return Pixels(values)
+    named = bool(chosen or columns.time or columns.errors)
+    layout = columns.layout or ("columns" if named else _layout(table, len(cells), n_lags))
+    if layout == "rows":
+        table, chosen = _turned(table, cells), []
+    pixels = _read_columns(table, chosen, columns, with_noise)
     logger.info(
-        "%s: %d series of %d pixels, in its %s.", table.source, *values.shape, layout
+        "%s: %d series of %d pixels, in its %s.", table.source, *pixels.values.shape, layout
     )
-    return values
+    return pixels
 
 
-def _pixel_columns(table: Table) -> list[int]:
-    """All the columns, but for an index."""
-    rows, width = table.values.shape
-    if table.has_index() or (width > 1 and rows > 3 and table.counts_rows(0)):
-        logger.info("%s: the first column labels the rows.", table.source)
-        return list(range(1, width))
-    if width > 1 and rows > 9 and is_increasing(table.values[:, 0]):
-        raise InputError(
-            f"{table.source}: the first column only rises, so it looks like a position and "
-            f"not a series. Choose the series with --column, from {table.columns_text()}."
-        )
-    return list(range(width))
-
-
-def _check_no_row_is_skipped(table: Table) -> None:
-    """A first column that is not a series may be an index or a position, and show a gap."""
-    position = table.values[:, 0]
-    if 0 in table.texts:
+def _read_columns(
+    table: Table, series: list[int], given: Columns, with_noise: bool
+) -> Pixels:
+    strays.check_labels(table)
+    named = [_error_column(table, name) for name in given.errors]
+    axes = find_axes(table, [*series, *(c for c in named if c is not None)], given.time)
+    taken = {*named, *(column for axis in axes for column in axis.columns)}
+    if _has_labels(table) and 0 not in series:
+        taken.add(0)
+    if not axes and any(map(table.is_text, table.texts)):
         logger.warning("%s: labels that are text are not checked for gaps.", table.source)
-    elif len(position) > 3 and np.isfinite(position).all() and is_increasing(position):
-        steps = np.diff(position)
-        if len(jumps := np.flatnonzero(steps > 1.5 * np.median(steps))):
-            raise InputError(
-                f"{table.place(int(jumps[0]) + 1)}: the first column jumps, so pixels are "
-                f"missing. They must be evenly spaced; put a row of nan in each place."
-            )
+    free = [column for column in range(table.values.shape[1]) if column not in taken]
+    series = series or choose_series(table, free, axis=_kind(table, axes))
+    free = [column for column in free if column not in series]
+    if named and len(named) != len(series) and named != [None]:
+        raise InputError(f"give --error-column once for each of the {len(series)} series.")
+    errors = (
+        named * (len(series) // len(named))
+        if named
+        else [error_of(table, column, free) for column in series]
+    )
+
+    values = table.numbers(series, gaps=True)
+    strays.check_values(table, series, values)
+    sigma = np.zeros_like(values)
+    for position, column in enumerate(errors):
+        if column is not None:
+            sigma[:, position] = _sigma(table, column, values[:, position], with_noise)
+    values[np.isinf(sigma)] = np.nan  # an inverse variance of zero
+    sigma[np.isnan(values)] = 0
+
+    if axes:
+        rows = ~np.isnan(values).all(axis=1) | np.isfinite(axes[0].readings[0].values)
+        pixels = _on_axis(table, axes[0], rows, values, sigma)
+    else:
+        pixels = Pixels(values.T, list(sigma.T))
+    noise = [None if c is None else s for c, s in zip(errors, pixels.noise, strict=True)]
+    return dataclasses.replace(pixels, noise=noise if with_noise else ())
 
 
-def _layout(table: Table, shape: tuple[int, ...], n_lags: int) -> str:
-    rows, width = shape
+def _on_axis(table: Table, axis: Axis, rows: Flags, values: Array, sigma: Array) -> Pixels:
+    """Put these rows in order of time, and mask the pixels that have none."""
+    if not rows.any():
+        raise InputError(f"{table.source}: no row has both a time and a value.")
+    grid, times = axis.grid(table, rows)
+    what = f"the pixels of {table.source}, gaps included"
+    limits.check(grid.size * values.shape[1], limits.VALUES, what, "Split it at the gaps.")
+    how = f" ({times.reading})" if times.reading else ""
+    role = "counts the pixels" if axis.is_index else "gives the times"
+    logger.info("%s: %s %s%s.", table.source, table.title(axis.columns), role, how)
+    if missing := grid.size - len(grid.pixels):
+        order = np.argsort(grid.pixels)
+        after = np.flatnonzero(rows)[order[np.argmax(np.diff(grid.pixels[order])) + 1]]
+        message = "%s: the longest gap ends here. In all, %d pixel(s) in gaps are masked."
+        logger.warning(message, table.place(int(after)), missing)
+    noise = list(grid.fill(sigma[rows], 0.0))
+    unit = "e-folds" if grid.in_log else times.unit
+    spacing = 0.0 if axis.is_index else grid.spacing
+    return Pixels(grid.fill(values[rows], np.nan), noise, spacing, unit)
+
+
+def _sigma(table: Table, column: int, series: Array, needed: bool) -> Array:
+    logger.info(
+        "%s: %s holds errors, and is no series.", table.source, table.title([column])
+    )
+    sigma = read_sigma(table, column)
+    if needed and (lacking := np.isnan(sigma) & ~np.isnan(series)).any():
+        raise InputError(
+            f"{table.place(int(np.argmax(lacking)))}: the error in {table.title([column])} "
+            f"is missing or negative. Correct it, or pass --noise or --error-column none."
+        )
+    return sigma
+
+
+def _error_column(table: Table, name: str) -> int | None:
+    return None if name.lower() == "none" else table.find(name, "--error-column")
+
+
+def _kind(table: Table, axes: Sequence[Axis]) -> str:
+    if not axes or axes[0].is_index:
+        return ""
+    return "dates" if table.is_text(axes[0].columns[0]) else "numbers"
+
+
+def _has_labels(table: Table) -> bool:
+    rows, width = table.values.shape
+    return table.has_index() or (width > 1 and rows > 3 and table.counts_rows(0))
+
+
+def _turned(table: Table, cells: Sequence[int]) -> Table:
+    """The table with its rows as columns, named by their labels if those are text."""
+    labelled = table.is_text(0) and 0 not in cells
+    names = [clean_name(label) for label in table.cells(0)] if labelled else []
+    return Table(table.source, table.numbers(cells, gaps=True).T, names, turned=True)
+
+
+def _layout(table: Table, width: int, n_lags: int) -> str:
+    rows = len(table.values)
     if rows == 1 or rows < n_lags <= width:
         return "rows"  # the columns are too short to be measured
     if rows > width and (table.names or width < max(_MANY, n_lags)):

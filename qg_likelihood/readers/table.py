@@ -19,7 +19,7 @@ from qg_likelihood._support.archive import NPY_MARK, parse_npy
 from qg_likelihood._support.arrays import Array, as_floats, is_increasing
 from qg_likelihood._support.files import PathLike, decode, find, read_bytes, read_pieces
 from qg_likelihood.errors import InputError
-from qg_likelihood.readers.cells import clean_name
+from qg_likelihood.readers.cells import clean_name, is_missing
 from qg_likelihood.readers.layout import Layout, find_layout
 from qg_likelihood.readers.text_size import check_size
 
@@ -45,6 +45,10 @@ class Table:
         The first cell of each column that holds text, as its row and its content.
     gaps
         Likewise for cells that are missing or infinite.
+    layout
+        The text that it came from, if it did.
+    turned
+        Whether its rows are the file's columns.
     """
 
     source: str
@@ -53,11 +57,36 @@ class Table:
     lines: Sequence[int] = ()
     texts: dict[int, tuple[int, str]] = field(default_factory=dict)
     gaps: dict[int, tuple[int, str]] = field(default_factory=dict)
+    layout: Layout | None = None
+    turned: bool = False
 
     def place(self, row: int) -> str:
         """The file and the line of a row, to begin a message with."""
         where = f"line {self.lines[row]}" if self.lines else f"row {row}"
-        return f"{self.source}, {where}"
+        return f"{self.source}, {f'value {row} of a row' if self.turned else where}"
+
+    def name(self, column: int) -> str:
+        """A column's name, or "" if it has none."""
+        return self.names[column] if self.names else ""
+
+    def title(self, columns: Sequence[int]) -> str:
+        """Some columns, for a message."""
+        names = " + ".join(self.name(column) or str(column) for column in columns)
+        return f"the {'row' if self.turned else 'column'} {names}"
+
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds text, and is not one of numbers with a slip among them."""
+        if column not in self.texts:
+            return False
+        return bool(np.isnan(self.values[:, column]).mean() > 0.5)
+
+    def cells(self, column: int) -> list[str]:
+        """A column as it was written, with "" for what is missing."""
+        if self.layout is None:
+            return [f"{value:.12g}" for value in self.values[:, column]]
+        rows = (self.layout.dialect.split(line.text) for line in self.layout.rows)
+        cells = (row[column] if column < len(row) else "" for row in rows)
+        return ["" if is_missing(cell) else cell for cell in cells]
 
     def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> Array:
         """These columns. They must be finite numbers, or else NaN if `gaps` are allowed."""
@@ -206,7 +235,8 @@ def _from_text(layout: Layout, path: Path) -> Table:
     table = np.frombuffer(values).reshape(-1, width)[:, : max(filled, len(names), 1)]
     if table.shape[1] == 1:
         _check_single_column(layout, path)
-    return Table(str(path), table, names, [line.number for line in lines], texts, gaps)
+    numbers = [line.number for line in lines]
+    return Table(str(path), table, names, numbers, texts, gaps, layout)
 
 
 def _check_single_column(layout: Layout, path: Path) -> None:

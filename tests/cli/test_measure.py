@@ -97,6 +97,29 @@ def test_the_default_input_recovers_an_autoregressive_series(workdir, rng):
         assert grid.mean[name] == pytest.approx(truth, abs=3 * grid.std[name])
 
 
+def test_times_and_errors_reach_the_calibration_input(workdir, rng):
+    g, sigma = rng.normal(size=40), np.round(rng.uniform(0.1, 0.3, 40), 3)
+    g[[5, 6, 30]] = np.nan
+    table = np.column_stack([sigma, g, 0.1 * np.arange(40)])[~np.isnan(g)]
+    np.savetxt("g.txt", table[::-1], header="flux_err flux time")
+    separations, xi = measure("g.txt", "--n-lags", 4, "--write-input", "in.yaml")
+    assert_allclose(xi, by_loops([g], 4))
+    field = written_field()
+    assert (separations[1], field.spacing) == (0.1, 0.1)
+    assert field.sightlines[0].masked == ("5-6", 30)
+    assert_allclose(field.sightlines[0].noise, np.where(np.isnan(g), 0, sigma))
+    assert measure("g.txt", "--n-lags", 4, "--spacing", 6)[0][1] == 6
+
+
+def test_files_must_share_their_cadence(workdir, rng, capsys):
+    for name, step in ("a", 2), ("b", 2), ("c", 3):
+        np.savetxt(name, np.column_stack([step * np.arange(30), rng.normal(size=30)]))
+    assert measure("a", "b", "--n-lags", 2)[0][1] == 2
+    assert measure("c", "--n-lags", 2, "--periodic")[0][1] == 3
+    assert main(["measure", "a", "c", "--n-lags", "2", "-o", "out.txt", "-f"]) == 2
+    assert "the times are 2 apart" in capsys.readouterr().err
+
+
 def test_the_mean_can_be_kept(workdir):
     np.savetxt("g.txt", [1.5, 2, 4])
     assert_allclose(measure("g.txt", "--n-lags", 2, "--keep-mean")[1], [22.25 / 3, 11 / 3])

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import qg_likelihood as qg
 from qg_likelihood._support import limits
 from qg_likelihood.readers.mocks import read_mocks
-from qg_likelihood.readers.series import read_pixels
+from qg_likelihood.readers.series import Columns, read_pixels
 
 from reference import damaged, sightlines_recipe
 
@@ -40,10 +40,9 @@ def mocks(name, **options):
     return read_mocks(name, **{"column": None, "n_lags": None, "spacing": None} | options)
 
 
-def series(name, **options):
-    return read_pixels(
-        name, **{"dims": 1, "n_lags": 3, "layout": None, "columns": ()} | options
-    )
+def series(name, n_lags=3, layout=None, columns=()):
+    chosen = Columns(layout=layout, series=columns)
+    return read_pixels(name, chosen, dims=1, n_lags=n_lags).values
 
 
 def saved(frame, **options):
@@ -281,22 +280,6 @@ def test_which_way_series_run(workdir):
         series(name)
     with pytest.raises(qg.InputError, match="either could be the series"):
         series(write(workdir, npy(np.ones((500, 64)))))
-
-
-def test_positions_are_not_taken_for_a_series(workdir):
-    frame = pd.DataFrame({"time": 0.5 * np.arange(12), "flux": GRID[:, 0]})
-    name = write(workdir, saved(frame, index=False))
-    with pytest.raises(qg.InputError, match="looks like a position"):
-        series(name)
-    assert np.array_equal(series(name, columns=["Flux"]), [GRID[:, 0]])
-    with pytest.raises(qg.InputError, match="line 7: the first column jumps"):
-        series(write(workdir, saved(frame[["flux"]].drop(5))))
-
-
-def test_a_gap_in_the_positions_is_noticed(workdir):
-    frame = pd.DataFrame({"time": 0.5 * np.arange(12), "flux": GRID[:, 0]}).drop(5)
-    with pytest.raises(qg.InputError, match="line 7: the first column jumps"):
-        series(write(workdir, saved(frame, index=False)), columns=["flux"])
 
 
 @pytest.mark.parametrize("delimiter", ",;\t")

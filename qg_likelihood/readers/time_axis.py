@@ -1,0 +1,198 @@
+"""Which columns of a table say when, or where, each row was measured."""
+
+import calendar
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qg_likelihood._support.arrays import Array, Flags
+from qg_likelihood.errors import InputError
+from qg_likelihood.readers.dates import Times, read_dates, read_digits, read_parts
+from qg_likelihood.readers.grid import Grid, UnevenError, find_grid
+from qg_likelihood.readers.table import Table, are_whole
+
+# Not t or x, which may as well be series: those must look the part.
+_TIME_NAME = re.compile(
+    r"((obs|mid|start|unix)[ _]?)?(time|date|datetime|timestamp|epoch|[bhmr]?t?k?jd|year|"
+    r"wave|wavelength|loglam)s?([ _](utc|tdb|obs|mid|s|sec|ms|min|h|d|days?|yr|nm))?"
+)
+_PARTS = {
+    "year": "years?|yr|yyyy",
+    "month": "months?|mon?|mm",
+    "day": "days?|dy|dd",
+    "doy": "doy|yday|day[ _]?of[ _]?year",
+    "hour": "hours?|hr|hh",
+    "minute": "minutes?",
+    "second": "seconds?|sec|ss",
+}
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+_FEW = 8  # in a wider table, a column of times without a name is the first or the last
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Columns that together give the times, in one reading or, for 01/02/2024, in two.
+
+    An index counts pixels, and so shows gaps, but has no unit.
+    """
+
+    columns: Sequence[int]
+    readings: Sequence[Times]
+    is_index: bool = False
+
+    def grid(self, table: Table, rows: Flags) -> tuple[Grid, Times]:
+        """The grid of these `rows`, in the reading that leaves the fewest gaps."""
+        numbers, found, errors = np.flatnonzero(rows), [], []
+        for times in self.readings:
+            values = times.values[rows]
+            try:
+                if not np.isfinite(values).all():
+                    raise UnevenError(int(np.argmin(np.isfinite(values))), "")
+                may_be_log = not times.unit and not self.is_index
+                found.append((find_grid(values, may_be_log=may_be_log), times))
+            except UnevenError as error:
+                errors.append(error)
+        if found:
+            return min(found, key=lambda pair: pair[0].size)
+        raise self._refusal(table, int(numbers[errors[0].row]), str(errors[0]))
+
+    def _refusal(self, table: Table, row: int, problem: str) -> InputError:
+        cell = " ".join(table.cells(column)[row] for column in self.columns)
+        where = f"{table.place(row)}: {cell!r} in {table.title(self.columns)}"
+        if not problem:
+            return InputError(
+                f"{where} is not a time like the others. Correct it, or start the line "
+                f"with # if it is a total or a comment."
+            )
+        return InputError(
+            f"{where}: {problem}. Times must lie on one even grid, which may have gaps. "
+            f"Bin the series onto one, or give each stretch a file of its own. If these "
+            f"are not the times, pass --time-column with another column, or none."
+        )
+
+
+def find_axes(table: Table, series: Collection[int], wanted: str | None) -> list[Axis]:
+    """All that could be the axis, the best first. The columns of `series` are not.
+
+    `wanted` names the column to take, or is ``none``.
+    """
+    width = table.values.shape[1]
+    if width < 2 or (wanted or "").lower() == "none":
+        return []
+    free = [column for column in range(width) if column not in series]
+    declared = sorted(_declared(table, free), key=_distinct, reverse=True)
+    taken = {column for axis in declared for column in axis.columns}
+    others = [column for column in free if column not in taken | table.texts.keys()]
+    guessed = [
+        axis for column in others if (axis := _guessed(table, column, bool(declared)))
+    ]
+    axes = [*declared, *sorted(guessed, key=lambda axis: axis.is_index)]
+    if wanted is None:
+        return axes
+    column = table.find(wanted, "--time-column")
+    chosen = next((a for a in axes if column in a.columns and not a.is_index), None)
+    return [chosen or _of_numbers(table, column), *axes]
+
+
+def _distinct(axis: Axis) -> int:
+    return len(np.unique(axis.readings[0].values))
+
+
+def _declared(table: Table, free: Sequence[int]) -> Iterator[Axis]:
+    """Dates, and columns whose name says that they are times."""
+    parts = _calendar_columns(table, free)
+    if parts:
+        values = {name: _part(table, column) for name, column in parts.items()}
+        yield Axis(list(parts.values()), [read_parts(values)])
+    rest = [column for column in free if column not in parts.values()]
+    while rest:
+        column = rest.pop(0)
+        if table.is_text(column):
+            if axis := _of_dates(table, column, rest):
+                rest = [other for other in rest if other not in axis.columns]
+                yield axis
+        elif _TIME_NAME.fullmatch(table.name(column)):
+            yield _of_numbers(table, column)
+
+
+def _of_dates(table: Table, column: int, rest: Sequence[int]) -> Axis | None:
+    """Dates, with the time of day if that has the next column to itself."""
+    cells = table.cells(column)
+    if column + 1 in rest and table.is_text(column + 1):
+        clocks = table.cells(column + 1)
+        joined = [f"{a} {b}".strip() for a, b in zip(cells, clocks, strict=True)]
+        if ":" in clocks[0] and (readings := read_dates(joined)):
+            return Axis([column, column + 1], readings)
+    readings = read_dates(cells)
+    return Axis([column], readings) if readings else None
+
+
+def _of_numbers(table: Table, column: int) -> Axis:
+    values = table.values[:, column]
+    return Axis([column], [read_digits(values) or Times(values)])
+
+
+def _calendar_columns(table: Table, free: Sequence[int]) -> dict[str, int]:
+    """The year's column and those that divide it, if there are two or more."""
+    parts = {
+        part: column
+        for part, pattern in _PARTS.items()
+        for column in free
+        if re.fullmatch(pattern, table.name(column))
+    }
+    if not table.names and list(free[:2]) == [0, 1] and table.values.shape[1] > 2:
+        ranges = {"year": (1600, 2300), "month": (1, 12), "day": (1, 31), "hour": (0, 24)}
+        for column, (part, (low, high)) in zip(free[:-1], ranges.items(), strict=False):
+            values = table.values[:, column]
+            if not (are_whole(values) and low <= values.min() <= values.max() <= high):
+                break
+            parts[part] = column
+            if len(np.unique(table.values[:, : column + 1], axis=0)) == len(values):
+                break  # every row is told apart, so what follows is measured
+    if "month" not in parts and "day" in parts:
+        parts.setdefault("doy", parts.pop("day"))
+    elif "day" in parts:
+        parts.pop("doy", None)
+    return parts if "year" in parts and {"month", "doy"} & parts.keys() else {}
+
+
+def _part(table: Table, column: int) -> Array:
+    if not table.is_text(column):
+        return table.values[:, column]
+    return np.array([_MONTHS.get(cell[:3].lower(), np.nan) for cell in table.cells(column)])
+
+
+def _guessed(table: Table, column: int, has_axis: bool) -> Axis | None:
+    """A column without a telling name, if it behaves as no stationary series does."""
+    rows, width = table.values.shape
+    values = table.values[:, column]
+    known = values[np.isfinite(values)]
+    if column == 0 and (table.has_index() or (rows > 3 and table.counts_rows(0))):
+        if digits := read_digits(values):
+            return Axis([0], [digits])
+        return Axis([0], [Times(values)], is_index=True) if _one_way(known) else None
+    if len(known) < 5 or not (width <= _FEW or column in (0, 1, width - 1)):
+        return None
+    with np.errstate(all="ignore"):
+        even = _mostly_even(known) and (len(known) > 9 or _one_way(known))
+        distinct = np.unique(known)
+        shuffled = len(distinct) == len(known) > 9 and _mostly_even(distinct)
+        steady = len(known) > (19 if column else 9) and _one_way(known) and not has_axis
+    if not (even or shuffled or steady):
+        return None
+    axis = _of_numbers(table, column)
+    return Axis(axis.columns, axis.readings, is_index=table.counts_rows(column))
+
+
+def _one_way(values: Array) -> bool:
+    """Whether the values never turn back, and move on in a third of the rows or more."""
+    up, down = np.sum(values[1:] > values[:-1]), np.sum(values[1:] < values[:-1])
+    return bool(min(up, down) == 0 and 3 * max(up, down) >= len(values) - 1)
+
+
+def _mostly_even(values: Array) -> bool:
+    steps = np.diff(values)
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) < 0.01 * abs(usual)) >= 0.8)
