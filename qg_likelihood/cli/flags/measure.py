@@ -1,6 +1,6 @@
 """The flags of ``measure``."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 
 from qg_likelihood._support.files import expand_home
 from qg_likelihood.cli import flags
@@ -74,6 +74,16 @@ def measure(sub: ArgumentParser) -> None:
     add("--write-input", type=expand_home, metavar="INPUT.yaml", help="write it here")
     add("--spectrum", metavar="NAME", help="default: lya_pd13 for picca, else exponential")
     add("--params", **flags.ASSIGNMENTS, help="the fiducial")
+    add(
+        "--range",
+        nargs="+",
+        action="extend",
+        type=_interval,
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help="that the error bars hold over (default: around the fiducial)",
+    )
+    add("--no-range", action="store_true", help="calibrate at the fiducial alone")
     add("--noise", type=flags.number(0), metavar="SIGMA", help="in a pixel, before --rebin")
     add("--resolution", type=flags.number(0), metavar="SIGMA", help="of a Gaussian")
     add(
@@ -82,3 +92,10 @@ def measure(sub: ArgumentParser) -> None:
         metavar="K",
         help="highest k with power",
     )
+
+
+def _interval(text: str) -> tuple[str, list[float]]:
+    name, _, ends = text.partition("=")
+    if not name or ends.count(":") != 1:
+        raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as A=0.3:3")
+    return name, [flags.number()(end) for end in ends.split(":")]

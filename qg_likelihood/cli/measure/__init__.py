@@ -26,6 +26,10 @@ def measure(args: Namespace) -> None:
     _check_distinct(paths, filter(None, [args.output, args.write_input]))
     if not (args.write_input or args.weighted):
         refuse(args, _OF_THE_MODEL, "without --write-input or --weighted")
+    if not args.write_input:
+        refuse(args, ("range", "no_range"), "without --write-input")
+    if args.no_range:
+        refuse(args, ["range"], "with --no-range")
     if args.remove_slope:
         refuse(args, ["keep_mean"], "with --remove-slope")
     if _are_fits(paths):
