@@ -21,7 +21,8 @@ class XiModel:
     field
         Usually ``likelihood.field`` or ``bundle.field``.
     spectrum
-        ``gaussian``, ``power_law``, ``exponential``, ``lya_pd13`` or ``module:function``.
+        ``gaussian``, ``power_law``, ``exponential``, ``lya_pd13`` or ``module:function``;
+        or ``table``, for the table that a binned field was calibrated with.
     python_path
         A folder to look for that module in, before the working directory.
 

@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qg_likelihood.fields.spectra import find_spectrum
 from qg_likelihood.likelihood import XiLikelihood
+from qg_likelihood.readers.spectrum import read_spectrum
 
 
 class ParametricLikelihood:
     """What `XiTheory` and `QGLikelihood` compute together, given the same options."""
 
     def __init__(
-        self, spectrum: str = "gaussian", python_path: str | None = None, **options: Any
+        self, spectrum: Any = "gaussian", python_path: str | None = None, **options: Any
     ) -> None:
         self.like = XiLikelihood(**options)
-        found = find_spectrum(spectrum, python_path)
+        found = read_spectrum(spectrum, python_path)
         field = self.like.field.spectral()
         self._power = found.on(field)
         self.required, self.optional = found.parameters(field)

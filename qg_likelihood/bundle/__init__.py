@@ -4,6 +4,7 @@ from qg_likelihood.bundle.base import Bundle
 from qg_likelihood.bundle.fiducial import ExactBundle, FiducialBundle, FittedBundle
 from qg_likelihood.bundle.ranged import RangeBundle
 from qg_likelihood.bundle.storage import FORMAT_VERSION, find_bundle
+from qg_likelihood.bundle.survey import SurveyBundle
 
 __all__ = [
     "FORMAT_VERSION",
@@ -12,5 +13,6 @@ __all__ = [
     "FiducialBundle",
     "FittedBundle",
     "RangeBundle",
+    "SurveyBundle",
     "find_bundle",
 ]

@@ -10,11 +10,14 @@ from qg_likelihood._support.ranks import Team
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.lags import calibrate_lags
+from qg_likelihood.calibration.survey import calibrate_survey
 from qg_likelihood.errors import naming
 from qg_likelihood.fields import Field, LagField, field_class
+from qg_likelihood.fields.binned import BinnedField
 
 _METHODS: dict[type, Callable[[dict[str, Any], Job], Bundle]] = {
     LagField: calibrate_lags,
+    BinnedField: calibrate_survey,
 }
 
 

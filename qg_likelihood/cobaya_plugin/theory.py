@@ -10,7 +10,7 @@ from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field, SpectralField
 from qg_likelihood.fields.base import LABELS
-from qg_likelihood.fields.spectra import find_spectrum
+from qg_likelihood.readers.spectrum import read_spectrum
 from qg_likelihood.version import __version__
 
 
@@ -20,7 +20,7 @@ class XiTheory(Theory):
     over modes of Wilking & Schneider \\cite{Wilking:2013}.
     """
 
-    spectrum: str
+    spectrum: str | dict[str, Any]
 
     @classmethod
     def get_bibtex(cls) -> str | None:
@@ -28,7 +28,7 @@ class XiTheory(Theory):
 
     def initialize(self) -> None:
         try:
-            self._spectrum = find_spectrum(
+            self._spectrum = read_spectrum(
                 self.spectrum, getattr(self, "python_path", None)
             )
         except InputError as error:

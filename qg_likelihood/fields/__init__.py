@@ -4,13 +4,22 @@ from typing import Any
 
 from qg_likelihood._support import options
 from qg_likelihood.fields.base import Field, SpectralField
+from qg_likelihood.fields.binned import AngularField, KernelField, RadialField
 from qg_likelihood.fields.lags import LagField
 from qg_likelihood.fields.mocks import MockField
 from qg_likelihood.fields.periodic import PeriodicField
 from qg_likelihood.fields.sightlines import SightlinesField
 
 FIELDS: dict[str, type[Field]] = {
-    field.kind: field for field in (PeriodicField, SightlinesField, MockField)
+    field.kind: field
+    for field in (
+        PeriodicField,
+        SightlinesField,
+        MockField,
+        AngularField,
+        RadialField,
+        KernelField,
+    )
 }
 
 __all__ = ["FIELDS", "Field", "LagField", "SpectralField", "field_class"]

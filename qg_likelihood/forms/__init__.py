@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from qg_likelihood._support import options
-from qg_likelihood.bundle import Bundle, RangeBundle
+from qg_likelihood.bundle import Bundle, RangeBundle, SurveyBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
@@ -13,6 +13,11 @@ from qg_likelihood.forms.over_range import RangeForm
 from qg_likelihood.forms.periodic_tilted import PeriodicTiltedForm
 from qg_likelihood.forms.quasi_gaussian import QuasiGaussianForm
 from qg_likelihood.forms.saddlepoint import SaddlepointForm
+from qg_likelihood.forms.survey import (
+    SurveyGaussianAtThetaForm,
+    SurveyGaussianForm,
+    SurveyTiltedForm,
+)
 
 FORMS: dict[str, type[Form]] = {
     "gaussian": GaussianForm,
@@ -24,6 +29,11 @@ FORMS: dict[str, type[Form]] = {
 #: The forms that a kind of bundle gives in a way of its own.
 _OWN_FORMS: dict[type[Bundle], dict[str, type[Form]]] = {
     RangeBundle: {"quasi_gaussian": RangeForm},
+    SurveyBundle: {
+        "tilted": SurveyTiltedForm,
+        "gaussian": SurveyGaussianForm,
+        "gaussian_at_theta": SurveyGaussianAtThetaForm,
+    },
 }
 
 __all__ = ["FORMS", "Form", "Settings", "find_form", "forms_for", "stand_in"]

@@ -9,6 +9,9 @@ from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field, LagField
+from qg_likelihood.fields.binned import BinnedField
+from qg_likelihood.readers.surveys.cuts import kept_by
+from qg_likelihood.readers.surveys.data import read_data
 from qg_likelihood.readers.xi import read_xi
 
 
@@ -52,6 +55,18 @@ def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> S
     xi = measured.on_field(field)
     log.info("Using %d of the %d lags in %s.", len(xi), len(measured.xi), measured.source)
     return Selection(field, xi, measured.source)
+
+
+@select.register
+def _select_bins(field: BinnedField, chosen: DataOptions, log: logging.Logger) -> Selection:
+    if chosen.n_lags is not None or chosen.xi0 is not None:
+        raise InputError("n_lags and xi0 are for even lags. Choose among bins with `cuts`.")
+    in_use = field.cut(kept_by(chosen.cuts, field))
+    if chosen.data is None:
+        return Selection(in_use, None)
+    return Selection(
+        in_use, *read_data(chosen.data, chosen.data_column, field, in_use, log)
+    )
 
 
 def count_lags(n_lags: object, field: LagField, rows: int | None = None) -> int:

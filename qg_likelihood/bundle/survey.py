@@ -1,0 +1,162 @@
+"""The modes behind a binned ξ, with the survey's own covariance."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.linalg
+
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.bundle.base import Bundle
+from qg_likelihood.bundle.recipe import Recipe
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field, field_from_options
+from qg_likelihood.fields.binned import AngularField, BinnedField
+from qg_likelihood.fields.binned.scatter import Scatter
+from qg_likelihood.model import XiModel
+
+
+@dataclass(frozen=True)
+class SurveyRecipe(Recipe):
+    """A calibration input for a binned field, with its files read.
+
+    `covariance` says where that came from, and `realisations` from how many mocks.
+    """
+
+    field: BinnedField
+    spectrum: str
+    covariance: str | None = None
+    realisations: int | None = None
+
+    @classmethod
+    def from_options(cls, block: Mapping[str, Any]) -> Self:
+        """The inverse of `to_options`."""
+        fiducial, count = dict(block["spectrum"]), block.get("realisations")
+        return cls(
+            field=field_from_options(block["field"]),
+            spectrum=fiducial.pop("model"),
+            fiducial=fiducial,
+            covariance=block.get("covariance"),
+            realisations=None if count is None else options.whole(count, "realisations", 1),
+        )
+
+    def to_options(self) -> dict[str, Any]:
+        """The record in a bundle's ``input``."""
+        known = {"covariance": self.covariance, "realisations": self.realisations}
+        return {
+            "field": self.field.to_options(),
+            "spectrum": {"model": self.spectrum, **self.fiducial},
+            **{key: value for key, value in known.items() if value is not None},
+        }
+
+    def mode_powers(self, /, **changes: float) -> Array:
+        """P at the field's wavenumbers, at the fiducial with these parameters changed."""
+        powers = XiModel(self.field, self.spectrum).mode_powers(
+            **{**self.fiducial, **changes}
+        )
+        if not self.field.usable(powers):
+            k = self.field.wavenumbers[np.argmin(self.field.least_eigenvalues(powers))]
+            raise InputError(
+                f"at k={k:g}, the cross spectra are larger than the tracers' own spectra "
+                f"and noise allow. Check that the pairs are in the order 11, 12, .., 22, .."
+            )
+        return powers
+
+    def changed(
+        self, mode_powers: Array, changes: Mapping[str, float]
+    ) -> tuple[Array, str]:
+        params = " ".join(f"{k}={v}" for k, v in {**self.fiducial, **changes}.items())
+        words = f"spectrum {self.spectrum}, {params or 'as it is'}"
+        return self.mode_powers(**changes) if changes else mode_powers, words
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SurveyBundle(Bundle):
+    """A binned field at a fiducial spectrum. `xi_cov` is the survey's, if it gave one."""
+
+    kind: ClassVar[str] = "survey"
+    best_form: ClassVar[str] = "tilted"
+    recipe: SurveyRecipe
+
+    @property
+    def field(self) -> BinnedField:
+        return self.recipe.field
+
+    @property
+    def sample_size(self) -> float:
+        return self.recipe.realisations or math.inf
+
+    def covariance(self, field: Field) -> Array:
+        """That of the entries that `field` has kept.
+
+        A published matrix C may not be quite symmetric. The result is, and gives the same
+        χ² = dᵀ C⁻¹ d as the survey's own inverse of the cut matrix.
+        """
+        given = self.xi_cov[np.ix_(field.positions, field.positions)]
+        even, odd = (given + given.T) / 2, (given - given.T) / 2
+        if np.all(odd**2 <= 1e-20 * np.outer(even.diagonal(), even.diagonal())):
+            return even
+        half = scipy.linalg.solve_triangular(np.linalg.cholesky(even), odd, lower=True)
+        return even + half.T @ half
+
+    def scatter(self, field: Field) -> Scatter:
+        """The modes, matched to the covariance of the entries that `field` has kept."""
+        if field not in self._scatters:
+            cut = self.field.cut(field.positions)
+            self._scatters.clear()  # each may take hundreds of megabytes
+            self._scatters[field] = Scatter(cut, self.mode_powers, self.covariance(field))
+        return self._scatters[field]
+
+    def simulate_trials(
+        self, field: Field, mode_powers: Array, rng: np.random.Generator
+    ) -> tuple[Array, None]:
+        return self.scatter(field).simulate(mode_powers, rng), None
+
+    def variance_ratios(self) -> Array:
+        """Each bin's variance, over that of the field's modes and noise."""
+        own = self.field.variances(self.mode_powers)
+        with np.errstate(divide="ignore"):
+            return self.xi_cov.diagonal() / own
+
+    def summary(self) -> list[str]:
+        field, recipe = self.field, self.recipe
+        names, counts = np.unique(field.statistics, return_counts=True)
+        order = np.argsort([np.argmax(field.statistics == name) for name in names])
+        content = ", ".join(f"{counts[i]} of {names[i]}" for i in order)
+        unit = f" {field.unit}" if isinstance(field, AngularField) else ""
+        lines = [
+            f"bins         {content}, from {field.bin_edges.min():.4g} to "
+            f"{field.bin_edges.max():.4g}{unit}",
+            f"covariance   {recipe.covariance or 'that of the modes'}"
+            + f", from {recipe.realisations} mocks" * bool(recipe.realisations),
+        ]
+        if recipe.covariance:
+            low, middle, high = np.quantile(self.variance_ratios(), [0, 0.5, 1])
+            lines.append(
+                f"variances    {middle:.2f} times those of the modes "
+                f"(from {low:.2f} to {high:.2f})"
+            )
+        skewness = self.scatter(field).skewness()
+        worst = int(np.argmax(np.abs(skewness)))
+        return [
+            *lines,
+            f"skewness     up to {skewness[worst]:.2f}, in {field.bins.describe(worst)}",
+        ]
+
+    @cached_property
+    def _scatters(self) -> dict[Field, Scatter]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_scatters"}
+
+    @classmethod
+    def _read_recipe(cls, block: Any) -> Recipe:
+        return SurveyRecipe.from_options(block)
+
+    def _hashed(self) -> list[Array]:
+        return [*super()._hashed(), np.array(self.sample_size)]

@@ -1,0 +1,98 @@
+"""What each entry of a binned ξ is: its statistic, its pair of tracers and its edges."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from qg_likelihood._support import limits, options
+from qg_likelihood._support.arrays import Array, Indices, is_increasing
+from qg_likelihood.errors import InputError
+
+#: Bundles record a statistic by its place here.
+STATISTICS = ("xi_plus", "xi_minus", "gamma_t", "w", "xi")
+#: The spins of the two tracers of each statistic on the sky, the larger first.
+SPINS = {"xi_plus": (2, 2), "xi_minus": (2, 2), "gamma_t": (2, 0), "w": (0, 0)}
+MOST_BINS = 5000
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A row for each entry. Tracers count from 1, and the lower of a pair comes first."""
+
+    statistics: np.ndarray
+    pairs: Indices
+    edges: Array
+
+    @classmethod
+    def product(cls, blocks: list[tuple[str, int, int]], edges: Array) -> Self:
+        """The same bins, between these `edges`, for each statistic and pair."""
+        count = len(edges) - 1
+        statistics, *pairs = (
+            np.repeat(column, count) for column in zip(*blocks, strict=True)
+        )
+        rings = np.column_stack([edges[:-1], edges[1:]])
+        return cls(statistics, np.column_stack(pairs), np.tile(rings, (len(blocks), 1)))
+
+    @classmethod
+    def from_array(cls, rows: Array) -> Self:
+        """The inverse of `to_array`."""
+        whole = rows[:, :3].astype(np.intp)
+        return cls(np.array(STATISTICS)[whole[:, 0]], whole[:, 1:], rows[:, 3:])
+
+    def to_array(self) -> Array:
+        """Five columns: the place in `STATISTICS`, two tracers and two edges."""
+        codes = [STATISTICS.index(name) for name in self.statistics]
+        return np.column_stack([codes, self.pairs, self.edges]).astype(np.float64)
+
+    def __len__(self) -> int:
+        return len(self.statistics)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.statistics[rows], self.pairs[rows], self.edges[rows])
+
+    def blocks(self) -> dict[tuple[str, int, int], Indices]:
+        """The entries of each statistic and pair, in order of first appearance."""
+        found: dict[tuple[str, int, int], list[int]] = {}
+        labels = zip(self.statistics.tolist(), self.pairs.tolist(), strict=True)
+        for row, (statistic, (a, b)) in enumerate(labels):
+            found.setdefault((statistic, a, b), []).append(row)
+        return {block: np.array(rows) for block, rows in found.items()}
+
+    def shapes(self) -> tuple[Self, Indices]:
+        """One entry for each distinct statistic and edges, and which of them each has."""
+        keys = self.to_array()[:, [0, 3, 4]]
+        _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return self[first], which.ravel()
+
+    def describe(self, row: int) -> str:
+        """Such as ``xi_plus of pair [1, 2] from 0.5 to 1.02``."""
+        low, high = self.edges[row]
+        place = f"at {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
+        return f"{self.describe_block(row)} {place}"
+
+    def describe_block(self, row: int) -> str:
+        """Such as ``xi_plus of pair [1, 2]``, without the pair if there is one tracer."""
+        pair = f" of pair {self.pairs[row].tolist()}" * bool(self.pairs.max() > 1)
+        return f"{self.statistics[row]}{pair}"
+
+
+def checked_edges(value: Any) -> Array:
+    """The option ``edges``: a list, or ``{min, max, count}`` for bins even in log."""
+    if isinstance(value, Mapping):
+        options.check_keys(value, "key of edges", ("min", "max", "count"), ("spacing",))
+        spacing = options.choice(value.get("spacing", "log"), ("log", "linear"), "spacing")
+        number = options.positive if spacing == "log" else options.not_negative
+        low, high = (number(value[key], f"edges: {key}") for key in ("min", "max"))
+        count = options.whole(value["count"], "edges: count", 1)
+        limits.check(count, MOST_BINS, "edges: count", "Use wider bins.")
+        edges = (np.geomspace if spacing == "log" else np.linspace)(low, high, count + 1)
+    else:
+        listed = options.sequence(
+            value, "edges", "[1, 2, 4], or {min: 1, max: 4, count: 2}"
+        )
+        edges = np.array([options.not_negative(edge, "an edge") for edge in listed])
+    if not is_increasing(edges):
+        raise InputError("edges must be two or more numbers, each above the last.")
+    return edges

@@ -1,0 +1,91 @@
+"""The monopole ξ(r) of one tracer in a volume."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import spherical_jn
+
+from qg_likelihood._support import limits, options
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.fields.binned.base import BinnedField
+from qg_likelihood.fields.binned.bins import Bins, checked_edges
+from qg_likelihood.fields.binned.response import MOST_KERNEL_VALUES, Response, Shells
+
+_LOG_STEP = 0.01  # of the shells at low k
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RadialField(BinnedField):
+    """ξ_i = ∫ k² dk / 2π² P(k) j_i(k), with j0(kr) averaged over the bin's volume.
+
+    Attributes
+    ----------
+    volume
+        In the unit of the `edges`, cubed. It sets the number of modes, V k² dk / 2π².
+    noise
+        A white power, such as 1 / n for n galaxies in a unit volume.
+    k_max
+        Where the integral ends. By default it goes on until the smallest bin has converged.
+    """
+
+    kind: ClassVar[str] = "radial"
+    volume: float
+    edges: Any
+    noise: float = 0.0
+    k_max: float | None = None
+
+    def __post_init__(self) -> None:
+        options.set_frozen(
+            self,
+            volume=options.positive(self.volume, "volume"),
+            edges=checked_edges(self.edges).tolist(),
+            noise=options.not_negative(self.noise, "noise"),
+            k_max=None if self.k_max is None else options.positive(self.k_max, "k_max"),
+        )
+        super().__post_init__()
+
+    @cached_property
+    def all_bins(self) -> Bins:
+        return Bins.product([("xi", 1, 1)], np.array(self.edges))
+
+    @property
+    def noise_powers(self) -> Array:
+        return np.array([[self.noise]])
+
+    @property
+    def extent(self) -> float:
+        return self.volume ** (1 / 3)
+
+    def _centres(self, edges: Array) -> Array:
+        return (0.75 * np.diff(edges**4) / np.diff(edges**3))[:, 0]
+
+    def _respond(self, shapes: Bins) -> Response:
+        edges = shapes.edges
+        finest = min(edges[edges > 0].min(), 3 * np.diff(edges).min())
+        walls = self._shell_walls(self.k_max or 100 / finest, len(shapes))
+        k = (walls[1:] + walls[:-1]) / 2
+        density = k**2 * np.diff(walls) / (2 * math.pi**2)
+        kernels = np.empty((len(shapes), len(k)))
+        for row, r in zip(kernels, edges[..., None], strict=True):
+            inner, outer = r**2 * spherical_jn(1, k * r) / k
+            row[:] = density * 3 * (outer - inner) / (r[1] ** 3 - r[0] ** 3)
+        shells = Shells(k, self.volume * density, kernels)
+        return Response.of_shells(shells, self._table_range, taper=self.k_max is None)
+
+    def _shell_walls(self, k_max: float, n_bins: int) -> Array:
+        """Even in log k at first, and then even in k, so as to follow every oscillation."""
+        step = min(0.4 / self.edges[-1], k_max / 1000)
+        remedy = "Set k_max lower, or leave out the smallest bins."
+        limits.check(
+            int(n_bins * k_max / step), MOST_KERNEL_VALUES, "bins times wavenumbers", remedy
+        )
+        # k = a log(1 + e^u) changes smoothly between them, as the midpoint rule needs.
+        scale = step / _LOG_STEP
+        end = k_max / scale + math.log(-math.expm1(-k_max / scale))
+        return scale * np.logaddexp(0, np.arange(end, -14, -_LOG_STEP)[::-1])
+
+    def _white_overlap(self, shapes: Bins) -> Array:
+        return np.diag(3 / (4 * math.pi * np.diff(shapes.edges**3)[:, 0] * self.volume))

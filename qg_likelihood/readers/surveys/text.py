@@ -1,0 +1,147 @@
+"""A binned ξ as a table: TreeCorr's, Corrfunc's, or one with named columns."""
+
+import gzip
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.errors import InputError
+from qg_likelihood.fields.binned import BinnedField
+from qg_likelihood.fields.binned.angular import UNITS
+from qg_likelihood.readers.surveys.rows import Rows
+from qg_likelihood.readers.table import Table, are_whole
+
+_VALUES = {
+    "xi_plus": r"xi_?(p|plus|\+)",
+    "xi_minus": r"xi_?(m|minus|-)",
+    "gamma_t": r"gam(ma)?_?t",
+    "w": r"w(_?theta)?",
+}
+#: In order of preference. TreeCorr's meanr is 0 in an empty bin, and its r_nom never is.
+_SEPARATIONS = r"r_?nom", r"sep.*|theta|ang(le)?|[rs]", r"meanr|(r|s|theta)_?(avg|mean|mid)"
+_EDGES = (r"(r|s|theta|angle)_?(min|low?)", r"(r|s|theta|angle)_?(max|hi(gh)?|upp?)")
+_TRACERS = r"(tracer|bin)_?1", r"(tracer|bin)_?2"
+
+
+def rows_of_table(table: Table, column: Any = None) -> Rows:
+    """Find the values, and their labels. `column` is the option ``data_column``."""
+    if table.values.ndim != 2:
+        raise InputError(
+            f"{table.source} has shape {table.values.shape}; give one bin per row."
+        )
+    if (
+        len(table.values) == 1
+        and not table.names
+        and column is None
+        and table.values.size > 2
+    ):
+        table = replace(table, values=table.numbers(range(table.values.size)).T, lines=())
+    edges = _all_named(table, _EDGES) or _unnamed_edges(table)
+    values = _value_columns(table, column, edges)
+    found = (_named(table, pattern) for pattern in _SEPARATIONS)
+    separation = next((i for i in found if i is not None), None)
+    if separation is None and not edges and table.values.shape[1] > 1:
+        separation = int(table.has_index() and table.values.shape[1] > 2)
+        separation = (
+            None
+            if separation in values.values() or separation in table.texts
+            else separation
+        )
+    tracers = _all_named(table, _TRACERS)
+    if tracers and not are_whole(table.numbers(tracers)):
+        raise InputError(f"{table.source}: the tracers must be whole numbers, from 1 up.")
+
+    cells = table.numbers(list(values.values()), gaps=True).T
+    # In a table of several statistics, a bin that one of them lacks is left empty.
+    which, rows = np.nonzero(~np.isnan(cells) | (len(values) == 1))
+    return Rows(
+        source=table.source,
+        values=cells[which, rows],
+        place=lambda row: table.place(rows[row]),
+        statistics=None if "" in values else np.array(list(values))[which],
+        pairs=table.numbers(tracers).astype(np.intp)[rows] if tracers else None,
+        separations=None if separation is None else table.numbers([separation])[rows, 0],
+        edges=table.numbers(edges)[rows] if edges else None,
+    )
+
+
+def with_treecorr_header(rows: Rows, start: bytes) -> Rows:
+    """Take the unit from the settings that TreeCorr writes on a file's first line."""
+    found = re.match(rb"## \{.*'sep_units': '(\w+)'", start)
+    unit = found and next((u for u in UNITS if found[1].decode().startswith(u)), None)
+    return replace(rows, unit=unit) if unit else rows
+
+
+def _named(table: Table, pattern: str) -> int | None:
+    return next(
+        (i for i, name in enumerate(table.names) if re.fullmatch(pattern, name)), None
+    )
+
+
+def _all_named(table: Table, patterns: Sequence[str]) -> list[int]:
+    found = [i for pattern in patterns if (i := _named(table, pattern)) is not None]
+    return found if len(found) == len(patterns) else []
+
+
+def _unnamed_edges(table: Table) -> list[int]:
+    """Corrfunc writes no header, but each bin starts where the one before it ends."""
+    for low in range(table.values.shape[1] - 1 if len(table.values) > 1 else 0):
+        lower, upper = table.values[:, low : low + 2].T
+        if (upper > lower).all() and np.array_equal(lower[1:], upper[:-1]):
+            return [low, low + 1]
+    return []
+
+
+def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int]:
+    """The column of each statistic; or the one of an unnamed statistic, under ""."""
+    named = {s: i for s, form in _VALUES.items() if (i := _named(table, form)) is not None}
+    if wanted is not None:
+        chosen = table.find(wanted, "data_column")
+        return {s: i for s, i in named.items() if i == chosen} or {"": chosen}
+    if (plain := _named(table, "xi|value")) is not None:
+        return {"": plain}
+    width = table.values.shape[1]
+    if named or (width <= 2 and not edges):
+        return named or {"": width - 1}
+    if edges and not table.names:
+        low, high = table.values[:, edges].T
+        others = {i: table.values[:, i] for i in range(width) if i not in edges}
+        left = [  # neither a count of pairs nor a mean separation
+            i
+            for i, column in others.items()
+            if not are_whole(column)
+            and not ((column == 0) | ((low <= column) & (column <= high))).all()
+        ]
+        if len(left) == 1:
+            return {"": left[0]}
+    raise InputError(
+        f"{table.place(0)}: {width} columns, and none of them is named xi, xip, xim, gamT "
+        f"or w. Set data_column to one of {table.columns_text()}. Counts of pairs must be "
+        f"turned into a correlation function first."
+    )
+
+
+def format_binned(
+    path: Path, field: BinnedField, xi: Array, comments: Sequence[str]
+) -> bytes | None:
+    """ξ as text, with a column for each statistic. None if there is only one block."""
+    if len(field.bins.blocks()) == 1 or path.suffix.lower() == ".npy":
+        return None
+    labels = np.column_stack([field.pairs, field.separations])
+    labels, rows = np.unique(labels, axis=0, return_inverse=True)
+    names = list(dict.fromkeys(field.statistics.tolist()))
+    values = np.full((len(labels), len(names)), np.nan)
+    values[rows.ravel(), [names.index(name) for name in field.statistics]] = xi
+    lines = [line for comment in comments for line in comment.splitlines()]
+    header = "\n".join([*lines, " ".join(["tracer1 tracer2 separation", *names])])
+    file, header = io.BytesIO(), header.encode("ascii", "replace").decode()
+    np.savetxt(file, np.hstack([labels, values]), fmt="%.17g", header=header)
+    return (
+        gzip.compress(file.getvalue(), mtime=0) if path.suffix == ".gz" else file.getvalue()
+    )
