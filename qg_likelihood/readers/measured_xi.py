@@ -10,15 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import BoundsError, InputError
 from qg_likelihood.fields import LagField
+from qg_likelihood.readers.treecorr import Pairs
 from qg_likelihood.transform import xi_to_y
 
 logger = logging.getLogger("qg_likelihood")
 
 LAYOUT = "Give one lag per row, zero lag first: xi alone, or separation and xi."
+BINNED = "Bins of any other kind need a binned field: kind angular, radial or kernel."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +31,8 @@ class Measurement:
     ----------
     may_count_lags
         Whether `separations` may be 0, 1, 2, .. whatever the spacing.
-    pair_counts
-        What each lag was divided by, if the file says so. NaN where it does not.
+    pairs
+        What each lag was averaged over, if the file says so.
     place
         Names the file and the line of a lag.
     """
@@ -38,20 +40,19 @@ class Measurement:
     xi: Array
     separations: Array | None
     may_count_lags: bool
-    pair_counts: Array | None
+    pairs: Pairs | None
     source: str
     place: Callable[[int], str]
 
     def with_zero_lag(self, xi0: float) -> "Measurement":
         """This measurement, which starts at lag 1, with ξ0 put in front."""
-        separations, pairs = self.separations, self.pair_counts
+        separations = self.separations
         if separations is not None and separations[0] == 0:
             raise InputError(f"{self.place(0)} holds the zero lag already; leave xi0 out.")
         return dataclasses.replace(
             self,
             xi=np.append(xi0, self.xi),
             separations=None if separations is None else np.append(0.0, separations),
-            pair_counts=None if pairs is None else np.append(np.nan, pairs),
             place=lambda lag: self.place(max(lag - 1, 0)),
         )
 
@@ -59,13 +60,21 @@ class Measurement:
         """ξ at the field's lags, once it is clear that the field could have measured it."""
         n = field.n_lags
         if self.separations is not None:
-            self._check_separations(self.separations[:n], field)
+            self._check_separations(self.separations, field)
         if len(self.xi) < n:
             raise InputError(
                 f"{self.source} holds {len(self.xi)} lags, but n_lags is {n}. Lower "
                 f"n_lags, or leave it null."
             )
-        xi = self.xi[:n] * self._pair_factors(field)
+        xi = self.xi[:n] * (self.pairs.factors(field) if self.pairs else 1.0)
+        if abs(xi[0] - 1) < 1e-12:
+            logger.warning(
+                "%s: xi0 is exactly 1, so this looks like xi / xi0, which has lost its "
+                "amplitude. The fitted amplitude then means nothing. Give the covariance "
+                '(acovf in statsmodels; type="covariance" in R), of a series that was not '
+                "standardised.",
+                self.source,
+            )
         try:
             xi_to_y(xi)
         except BoundsError as error:
@@ -79,43 +88,44 @@ class Measurement:
             raise
         return xi
 
-    def _check_separations(self, given: Array, field: LagField) -> None:
+    def _check_separations(self, separations: Array, field: LagField) -> None:
+        given = separations[: field.n_lags]
         lags, step = np.arange(len(given)), field.step
         if self.may_count_lags and np.array_equal(given, lags):
             return
         tolerance = step * np.minimum(0.01 + 0.005 * lags, 0.5)  # three digits
         wrong = np.abs(given - step * lags) > tolerance
+        if wrong.any() and are_bins(bins := separations[int(separations[0] == 0) :]):
+            raise InputError(
+                f"{self.source}: the separations {bins[0]:g}, {bins[1]:g}, {bins[2]:g}, .. "
+                f"are the centres of bins, and the bundle's field has the lags 0, "
+                f"{step:g}, {2 * step:g}, .. Calibrate a binned field: kind angular, "
+                f"radial or kernel."
+            )
         if wrong[0]:
             raise InputError(
                 f"{self.place(0)}: the zero lag is missing; the first separation is "
                 f"{given[0]:g}. {LAYOUT} If the file starts at lag 1, as TreeCorr's do, "
-                f"give the variance of the field as the option xi0."
+                f"give the variance of the field as the option xi0. {BINNED}"
             )
         if wrong.any():
             lag = int(np.argmax(wrong))
             raise InputError(
                 f"{self.place(lag)}: lag {lag} has separation {given[lag]:g}, but in the "
                 f"bundle's field it has {step * lag:g}. {LAYOUT} If the file is right, "
-                f"calibrate a bundle for its grid (with mocks, pass --spacing)."
+                f"calibrate a bundle for its grid (with mocks, pass --spacing). {BINNED}"
             )
 
-    def _pair_factors(self, field: LagField) -> Array | float:
-        """From a mean over each lag's pairs to the field's own estimator."""
-        own = field.pair_counts
-        if self.pair_counts is None or own is None:
-            return 1.0
-        given = self.pair_counts[: field.n_lags]
-        if (wrong := np.abs(given - own) > 0.5).any():
-            lag = int(np.argmax(wrong))
-            raise InputError(
-                f"{self.place(lag)}: lag {lag} has a weight of {given[lag]:g}, but the "
-                f"bundle's field has {own[lag]:g} pairs there. Describe the same pixels, "
-                f"unweighted, in the calibration input; or use `calibrate --mocks`."
-            )
-        logger.info(
-            "%s: rescaling each lag from its pairs to the good pixels.", self.source
-        )
-        return own / own[0]
+
+def are_bins(separations: Array) -> bool:
+    """Whether these rise evenly in the logarithm, or evenly but not from a lag."""
+    if len(separations) < 3 or not is_increasing(separations) or separations[0] <= 0:
+        return False
+    with np.errstate(all="ignore"):
+        steps, ratios = np.diff(separations), np.diff(np.log(separations))
+        if np.ptp(steps) < 0.1 * steps.mean():
+            return bool(0.2 < separations[0] / steps.mean() % 1 < 0.8)
+        return bool(len(ratios) > 2 and np.ptp(ratios) < 0.2 * ratios.mean())
 
 
 def format_measurement(

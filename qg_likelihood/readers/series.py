@@ -96,13 +96,15 @@ def _read_columns(
 ) -> Pixels:
     strays.check_labels(table)
     named = [_error_column(table, name) for name in given.errors]
-    axes = find_axes(table, [*series, *(c for c in named if c is not None)], given.time)
+    every = range(table.values.shape[1])
+    known = {*series, *named, *(error_of(table, column, every) for column in every)}
+    axes = find_axes(table, [column for column in every if column not in known], given.time)
     taken = {*named, *(column for axis in axes for column in axis.columns)}
     if _has_labels(table) and 0 not in series:
         taken.add(0)
     if not axes and any(map(table.is_text, table.texts)):
         logger.warning("%s: labels that are text are not checked for gaps.", table.source)
-    free = [column for column in range(table.values.shape[1]) if column not in taken]
+    free = [column for column in every if column not in taken]
     series = series or choose_series(table, free, axis=_kind(table, axes))
     free = [column for column in free if column not in series]
     if named and len(named) != len(series) and named != [None]:
@@ -122,6 +124,10 @@ def _read_columns(
     values[np.isinf(sigma)] = np.nan  # an inverse variance of zero
     sigma[np.isnan(values)] = 0
 
+    for other in axes[1:]:
+        if not other.is_index:
+            message = "%s: %s also looks like times, and is left out."
+            logger.info(message, table.source, table.title(other.columns))
     if axes:
         rows = ~np.isnan(values).all(axis=1) | np.isfinite(axes[0].readings[0].values)
         pixels = _on_axis(table, axes[0], rows, values, sigma)

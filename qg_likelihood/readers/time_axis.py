@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,15 +73,13 @@ class Axis:
         )
 
 
-def find_axes(table: Table, series: Collection[int], wanted: str | None) -> list[Axis]:
-    """All that could be the axis, the best first. The columns of `series` are not.
+def find_axes(table: Table, free: Sequence[int], wanted: str | None) -> list[Axis]:
+    """All that could be the axis among the `free` columns, the best first.
 
     `wanted` names the column to take, or is ``none``.
     """
-    width = table.values.shape[1]
-    if width < 2 or (wanted or "").lower() == "none":
+    if table.values.shape[1] < 2 or (wanted or "").lower() == "none":
         return []
-    free = [column for column in range(width) if column not in series]
     declared = sorted(_declared(table, free), key=_distinct, reverse=True)
     taken = {column for axis in declared for column in axis.columns}
     others = [column for column in free if column not in taken | table.texts.keys()]
@@ -93,7 +91,10 @@ def find_axes(table: Table, series: Collection[int], wanted: str | None) -> list
         return axes
     column = table.find(wanted, "--time-column")
     chosen = next((a for a in axes if column in a.columns and not a.is_index), None)
-    return [chosen or _of_numbers(table, column), *axes]
+    return [
+        chosen or _of_numbers(table, column),
+        *(a for a in axes if column not in a.columns),
+    ]
 
 
 def _distinct(axis: Axis) -> int:

@@ -1,6 +1,7 @@
 """Finding a measured ξ, and its separations, in a table."""
 
 import dataclasses
+import logging
 import re
 from typing import Any
 
@@ -8,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
-from qg_likelihood.readers.measured_xi import LAYOUT, Measurement
+from qg_likelihood.readers.measured_xi import BINNED, LAYOUT, Measurement, are_bins
 from qg_likelihood.readers.table import Table, are_separations, read_table
+from qg_likelihood.readers.treecorr import Pairs
+
+logger = logging.getLogger("qg_likelihood")
 
 _SEPARATION = re.compile(r"(sep|dist|radius|theta|tau|meanr).*|[rs](_.*)?|d?[xv]")
 _LAG = re.compile(r"lags?|[mn]")
@@ -31,17 +35,25 @@ def read_xi(
     if column is None:
         table = _with_lags_down_the_rows(table)
     chosen = _xi_column(table, column)
-    found = _separation_column(table, chosen)
-    pairs = _pair_column(table)
+    edges = _edge_columns(table, chosen)
+    found = None if edges else _separation_column(table, chosen)
+    located = edges or ([] if found is None else [found])
     measurement = Measurement(
         xi=table.numbers([chosen])[:, 0],
-        separations=None if found is None else table.numbers([found])[:, 0],
+        separations=table.numbers(located).mean(axis=1) if located else None,
         may_count_lags=found is not None and _is_named(table, found, _LAG),
-        pair_counts=None if pairs is None else table.numbers([pairs])[:, 0],
+        pairs=Pairs.of(table, first_lag=int(xi0 is not None)),
         source=table.source,
         place=table.place,
     )
-    if found is None and table.has_index() and 0 not in table.texts:
+    if not located and table.values.shape[1] > 1 + table.has_index():
+        logger.warning(
+            "%s: no column gives the separations, so none were checked. The rows are taken "
+            "for even lags from zero. %s",
+            table.source,
+            BINNED,
+        )
+    if not located and table.has_index() and 0 not in table.texts:
         _check_index(table, first_lag=int(xi0 is not None))
     if xi0 is None:
         return measurement
@@ -91,9 +103,23 @@ def _xi_column(table: Table, wanted: Any) -> int:
     )
 
 
+def _edge_columns(table: Table, xi_column: int) -> list[int]:
+    """The edges of bins, as Corrfunc gives them: each ends where the next begins."""
+    values = table.values
+    if len(values) > 2:
+        for low in set(range(values.shape[1] - 1)) - {xi_column, xi_column - 1}:
+            lower, upper = values[:, low], values[:, low + 1]
+            joined = is_increasing(lower) and np.array_equal(lower[1:], upper[:-1])
+            if joined and not (low == 0 and table.has_index()):
+                return [low, low + 1]
+    return []
+
+
 def _separation_column(table: Table, xi_column: int) -> int | None:
     """The column to check the separations by. It need only mostly rise, faults and all."""
     values, indexed = table.values, table.has_index()
+    if "r_nom" in table.names:  # TreeCorr's; meanr and meanlogr rise as well
+        return table.names.index("r_nom")
     if values.shape[1] == 2 and xi_column == 1:
         # pandas may hold the separations themselves in its index.
         labels = indexed and (0 in table.texts or np.ptp(values[:2, 0]) == 1)
@@ -104,23 +130,17 @@ def _separation_column(table: Table, xi_column: int) -> int | None:
         if i != xi_column
         and np.sum(values[1:, i] > values[:-1, i]) > (len(values) - 1) / 2
         # After ξ, one that rises may be an error bar.
-        and (i < xi_column or _is_named(table, i, _SEPARATION) or _is_even(values[:, i]))
+        and (i < xi_column or _is_named(table, i, _SEPARATION) or _is_grid(values[:, i]))
+        and not re.search("err|sig|std|log", table.name(i))
     ]
     return min(rising, key=table.counts_rows, default=None)
 
 
-def _is_even(column: Array) -> bool:
-    """Whether a column could be separations, with or without the zero lag."""
+def _is_grid(column: Array) -> bool:
+    """Whether a column could be separations: even lags, or the centres of bins."""
     return len(column) > 2 and (
-        are_separations(column) or are_separations(np.append(0, column))
+        are_separations(column) or are_separations(np.append(0, column)) or are_bins(column)
     )
-
-
-def _pair_column(table: Table) -> int | None:
-    """TreeCorr divides each lag by its column ``weight``."""
-    if {"weight", "npairs"} <= set(table.names):
-        return table.names.index("weight")
-    return None
 
 
 def _is_named(table: Table, column: int, pattern: re.Pattern[str]) -> bool:

@@ -165,7 +165,7 @@ def test_any_grid_with_random_gaps_and_jitter_is_found(spacing, start, kept, see
     assert grid.spacing == pytest.approx(spacing, rel=1e-3)
 
 
-SIGMA = np.round(np.linspace(0.1, 0.4, N)[np.argsort(OTHER)], 3)
+SIGMA = np.round(0.1 + 0.05 * OTHER**2, 3)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +179,10 @@ def test_errors_become_noise(name, column, series):
     pixels = read(frame, series=series)
     assert_array_equal(pixels.values, [MASKED])
     assert_allclose(pixels.noise, [np.where(np.isnan(MASKED), 0, SIGMA)])
+
+
+def test_errors_that_grow_evenly_are_no_times():
+    assert_allclose(read({"flux": FLUX, "flux_err": 1 + TIME}).noise, [1 + TIME])
 
 
 def test_each_series_gets_its_own_errors():
