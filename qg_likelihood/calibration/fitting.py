@@ -31,6 +31,9 @@ def fit_bundle(
 
     The mean is a polynomial in t. The covariance is that of the residuals, with the log
     of each lag's scatter, given the earlier lags, linear in t.
+
+    The Monte Carlo errors are those before any shrinkage. That of the scatter is exact for
+    y_1, and an upper bound for later lags that are correlated with earlier ones.
     """
     count, n_lags = xi.shape
     if count < 10 * n_lags:
