@@ -34,6 +34,7 @@ validate: $(VENV)/.has-package
 
 data: $(VENV)/.has-package
 	$(BIN)/qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force
+	$(BIN)/qg-likelihood calibrate yaml/calibrate_range.yaml -o data/toy_range.npz --force
 	$(BIN)/qg-likelihood mock toy --params A=1.2 k0=0.9 --seed 1 -o data/simulated_xi.txt
 
 # The images in docs/figures.

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
 from qg_likelihood.diagnostics.best_fit import best_fit
 from qg_likelihood.diagnostics.goodness_of_fit import check_fit
@@ -26,11 +25,10 @@ CASES = (
 
 
 def row(setup: Setup, form: str, folder: Path) -> list[str]:
-    run, rng = Run(setup.cobaya_input(folder)), np.random.default_rng(0)
+    run, rng = Run(setup.cobaya_input(folder, form=form)), np.random.default_rng(0)
     p = np.empty(TRIALS)
     for trial, xi in enumerate(Trials.draw(run, TRIALS, rng).xi):
-        like = qg.XiLikelihood(run.bundle, form=form, data=xi)
-        p[trial] = check_fit(run, xi, best_fit(run, like, rng), rng).p_value
+        p[trial] = check_fit(run, xi, best_fit(run, xi, rng), rng).p_value
     shares = (f"{np.mean(p < level):.1%}" for level in (0.01, 0.05, 0.5))
     return [f"{setup}, {form}", *shares, f"{stats.kstest(p, 'uniform').pvalue:.2g}"]
 

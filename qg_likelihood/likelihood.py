@@ -15,6 +15,7 @@ from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.forms import Form, Settings, find_form
+from qg_likelihood.forms.straying import Watch
 from qg_likelihood.readers.selection import DataOptions, select
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.
@@ -40,7 +41,8 @@ class XiLikelihood:
     bundle
         A `Bundle`, the path of one, or ``"toy"``.
     form
-        ``quasi_gaussian``, ``saddlepoint``, ``gaussian`` or ``gaussian_at_theta``.
+        ``quasi_gaussian``, ``tilted``, ``saddlepoint``, ``gaussian`` or
+        ``gaussian_at_theta``.
     data
         The measured ξ, as a file or an array. None gives the paper's forecast.
     n_lags
@@ -60,7 +62,8 @@ class XiLikelihood:
     xi0
         The zero lag, for data that start at lag 1.
     logger
-        Where to report lags left out, and the first theory that gets -inf.
+        Where to report lags left out, the first theory that gets -inf, and a chain that
+        strays from where the bundle holds.
 
     Attributes
     ----------
@@ -122,7 +125,7 @@ class XiLikelihood:
                 "Dropping lag %s, which the earlier lags determine: C_xi is singular.",
                 ", ".join(map(str, dropped)),
             )
-        self._reported = False
+        self._reported, self._calls, self._watch = False, 0, Watch(self._form, self._log)
         self._options: dict[str, Any] = {
             "form": form,
             "n_lags": n_lags,
@@ -177,17 +180,15 @@ class XiLikelihood:
         if theory.ndim == 1:
             value = self._single(theory)
             if value > -math.inf:
+                self._calls += self.data is not None
+                if self._calls >= self._watch.due:
+                    self._watch.look(theory)
                 return value
             self._report(theory)
             return -math.inf  # also where an overflow has left a NaN
         rows = theory.reshape(-1, theory.shape[-1])
-        values = np.empty(len(rows))
-        size = self._form.batch_size()
-        for start in range(0, len(rows), size):
-            block = slice(start, start + size)
-            values[block] = self._form.given_theories(rows[block])(self._target)
-        if (impossible := ~(values > -np.inf)).any():
-            values[impossible] = -np.inf
+        values = self._form.evaluate(rows, self._target)
+        if (impossible := values == -np.inf).any():
             self._report(rows[np.argmax(impossible)])
         return values.reshape(theory.shape[:-1])
 

@@ -204,26 +204,26 @@ def as_xi(values: ArrayLike) -> Array:
 
 
 def masked_z(xi: Array) -> tuple[Array, np.ndarray]:
-    """Like `masked_y`, with the log of the innovation variance ξ0 Π (1 - x²) before y.
+    """Like `masked_y`, with the log of the innovation variance ξ0 Π (1 - x²) after y.
 
     That is the variance of a point that the points before it cannot predict.
     """
     y, inside = masked_y(xi)
     log_xi0 = np.log(np.where(inside, xi[..., 0], 1.0))
-    first = log_xi0 - 2 * _log_cosh(y).sum(axis=-1)
-    return np.concatenate([first[..., None], y], axis=-1), inside
+    last = log_xi0 - 2 * _log_cosh(y).sum(axis=-1)
+    return np.concatenate([y, last[..., None]], axis=-1), inside
 
 
 def z_to_xi(z: Array) -> Array:
     """The inverse of `masked_z`."""
-    y = z[..., 1:]
-    return y_to_xi(y, np.exp(z[..., 0] + 2 * _log_cosh(y).sum(axis=-1)))
+    y = z[..., :-1]
+    return y_to_xi(y, np.exp((z[..., -1] + 2 * _log_cosh(y).sum(axis=-1)).clip(-700, 700)))
 
 
 def first_of_z(z: Array, n_lags: int) -> Array:
     """The z of the first `n_lags` lags alone."""
     fewer = z[..., :n_lags].copy()
-    fewer[..., 0] += 2 * _log_cosh(z[..., n_lags:]).sum(axis=-1)
+    fewer[..., -1] = z[..., -1] + 2 * _log_cosh(z[..., n_lags - 1 : -1]).sum(axis=-1)
     return fewer
 
 

@@ -2,7 +2,7 @@
 #
 #     qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force
 #
-# For your own field, copy this file and change it.
+# It has one fiducial, as in the paper. To fit your own data, start from calibrate_range.yaml.
 
 # How xi is measured: a periodic line of n_grid points.
 # dims: 2 or 3 makes a square or a cube.

@@ -9,7 +9,7 @@ theory:
 
 likelihood:
   qg_likelihood.QGLikelihood:
-    bundle: toy          # N = 64, L = 100, fiducial A = k0 = 1
+    bundle: data/toy_range.npz   # from yaml/calibrate_range.yaml; it covers the prior below
     form: quasi_gaussian
     data: data/simulated_xi.txt
     n_lags: null         # all that the bundle and the data share

@@ -20,7 +20,7 @@ _DENSITY = {f"range_{f.name}": f.name for f in fields(RangeDensity)}
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RangeBundle(Bundle):
-    """A `RangeDensity` of z = (log innovation variance, y), beside a fiducial's bundle.
+    """A `RangeDensity` of z = (y, log innovation variance), beside a fiducial's bundle.
 
     `range_theories` are the z of theories that were simulated, and outline the range.
     `range_quality` is the fit's `Quality`. The arrays of `at_fiducial` are attributes too.
@@ -109,5 +109,5 @@ class RangeBundle(Bundle):
             "range_centre": (n,),
             "range_whitener": (n + f, n),
             "range_table": (terms, f + 2, n),
-            "range_gain": (2 * f, n),
+            "range_last": (2,),
         }

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     error_in = f"qg-likelihood {args.command}: error:"
     try:
         # Imported only now, so that each command loads just what it uses.
-        getattr(import_module(f"{__name__}.{args.module}"), args.command)(args)
+        return getattr(import_module(f"{__name__}.{args.module}"), args.command)(args) or 0
     except (InputError, OSError) as error:
         return mpi.fail(comm, f"{error_in} {error}", 2)
     except MemoryError as error:
@@ -29,4 +29,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm is None:
             raise
         return mpi.fail(comm, traceback.format_exc(), 1)
-    return 0

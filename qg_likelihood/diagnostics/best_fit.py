@@ -1,46 +1,147 @@
-"""The maximum of a run's posterior."""
+"""The maximum of a run's posterior, found with few calls to the theory.
+
+Each Gauss-Newton step takes the theory as linear in the form's smooth coordinates, which
+costs one call for each parameter. The likelihood is cheap, and is taken as it is.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear, minimize
 from scipy.stats import qmc
 
 from qg_likelihood._support.arrays import Array
+from qg_likelihood.diagnostics.local_prior import differences, leeway
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
-from qg_likelihood.likelihood import XiLikelihood
 from qg_likelihood.maths.gamma_draws import cell_centres
 
+_STEP = 0.01  # of the differences, in σ: long enough for a theory with numerical noise
+_SETTLED = 1e-4  # a gain in log posterior that is not worth another step
+_SCAN, _LONGEST_SCAN = 32, 256
 
-def best_fit(run: Run, like: XiLikelihood, rng: np.random.Generator) -> Array:
-    """The maximum of the posterior: the best of a scan of the prior, polished.
 
-    The search is in each prior's cumulative probability, which has no units.
-    """
+class Peak(NamedTuple):
+    """A point, and the curvature of minus the log posterior there."""
 
-    def minus_log_posterior(unit_points: Array) -> Array:
-        log_prior, _, theories = run.evaluate(
-            run.from_unit_cube(np.atleast_2d(unit_points))
-        )
+    point: Array
+    curvature: Array
+
+
+class _Trial(NamedTuple):
+    point: Array
+    value: float
+    vector: Array
+
+
+#: From points, to their log posteriors and their theory vectors.
+_Posterior = Callable[[Array], tuple[Array, Array]]
+
+
+def best_fit(run: Run, data: Array, rng: np.random.Generator) -> Peak:
+    """Climb from the best of a short scan of the prior."""
+
+    def log_posterior(points: Array) -> tuple[Array, Array]:
+        log_prior, _, theories = run.evaluate(points)
         vectors = theories.for_form(run.form)
-        vectors = vectors[0] if len(vectors) == 1 else vectors  # one is faster alone
-        return -(log_prior + like(**{like.needs: vectors}))
+        return log_prior + run.form.evaluate(vectors, data), vectors
 
-    scan = cell_centres(qmc.Sobol(len(run.names), rng=rng).random(256))
-    values = minus_log_posterior(scan)
-    if not np.isfinite(values).any():
-        raise InputError(
-            f"{run.source}: the posterior is zero at all {len(scan)} points tried. Check "
-            f"the theory, and narrow the prior."
-        )
-    unit, best = scan[np.argmin(values)], values.min()
+    best = _scan(run, log_posterior, rng)
+    point = best.point
+    unit = run.to_unit_cube(point[None])
+    steps = np.abs(run.from_unit_cube(unit + 1e-3 * np.sign(0.5 - unit + 1e-9))[0] - point)
+    for _ in range(60):
+        limits = leeway(run, point := best.point)
+        steps = np.minimum(steps, np.abs(limits).max(axis=0) / 8).clip(1e-300)
+        gradient, curvature = _local_model(run, data, point, best.vector, steps, limits)
+        peak = Peak(point, curvature / np.outer(steps, steps))
+        move = _newton_move(gradient, curvature, limits / steps)
+        promised = gradient @ move - move @ curvature @ move / 2
+        in_sigmas, start = np.sqrt(curvature.diagonal()), best
+        best = _line_search(log_posterior, start, move * steps, float(gradient @ move))
+        steps = steps * (_STEP / in_sigmas).clip(1e-3, 30)
+        if best.value - start.value < _SETTLED and in_sigmas.max() < 10 * _STEP:
+            break
+    point = best.point
+    if promised > 0.05:  # as on a wall of an external prior that no parameter runs along
+        point = _polished(run, lambda points: log_posterior(points)[0], point)
+    return peak._replace(point=point)
+
+
+def _scan(
+    run: Run,
+    log_posterior: _Posterior,
+    rng: np.random.Generator,
+) -> _Trial:
+    sobol = qmc.Sobol(len(run.names), rng=rng)
+    while sobol.num_generated < _LONGEST_SCAN:
+        points = run.from_unit_cube(cell_centres(sobol.random(_SCAN)))
+        values, vectors = log_posterior(points)
+        if values[best := np.argmax(values)] > -np.inf:
+            return _Trial(points[best], values[best], vectors[best])
+    raise InputError(
+        f"{run.source}: the posterior is zero at all {_LONGEST_SCAN} points tried. Check "
+        f"the theory, and narrow the prior."
+    )
+
+
+def _line_search(
+    log_posterior: _Posterior, start: _Trial, move: Array, slope: float
+) -> _Trial:
+    """The best point found along `move`, on which the log posterior starts with `slope`."""
+    best, length = start, 1 - 1e-12
+    for _ in range(12):
+        point = start.point + length * move
+        (value,), (vector,) = log_posterior(point[None])
+        if value > best.value:
+            best = _Trial(point, value, vector)
+        shortfall = slope * length - (value - start.value)
+        top = slope * length / (2 * shortfall) if shortfall > 0 else 1.0  # of the parabola
+        if (top > 0.8 and best is not start) or slope * length < _SETTLED / 10:
+            break
+        length *= min(max(top, 0.2), 0.8) if value > -np.inf else 0.7
+    return best
+
+
+def _local_model(
+    run: Run, data: Array, point: Array, vector: Array, steps: Array, limits: Array
+) -> tuple[Array, Array]:
+    """The gradient of the log posterior, and a positive curvature, in units of `steps`."""
+    signs = np.where(limits[1] > -limits[0], 1.0, -1.0)  # away from the nearer edge
+    log_prior, _, moved = run.evaluate(point + np.diag(signs * steps))
+    centre = run.form.smooth(vector)
+    slopes = signs[:, None] * (run.form.smooth(moved.for_form(run.form)) - centre)
+    slopes[log_prior == -np.inf] = 0.0
+    of_data = differences(
+        lambda moves: run.form.evaluate(run.form.unsmooth(centre + moves @ slopes), data),
+        len(point),
+    )
+    of_prior = differences(lambda moves: run.log_prior(point + moves * steps), len(point))
+    gradient, curvature = (a + b for a, b in zip(of_data, of_prior, strict=True))
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.abs(values).clip(1e-12 + 1e-10 * np.abs(values).max())
+    return gradient, (vectors * values) @ vectors.T
+
+
+def _newton_move(gradient: Array, curvature: Array, limits: Array) -> Array:
+    """The top of the quadratic, within the limits."""
+    root = np.linalg.cholesky(curvature)
+    bounds = limits[0], np.maximum(limits[1], limits[0] + 1e-300)
+    return lsq_linear(root.T, np.linalg.solve(root, gradient), bounds, method="bvls").x
+
+
+def _polished(run: Run, log_posterior: Callable[[Array], Array], point: Array) -> Array:
+    """Nelder and Mead's search, in each prior's cumulative probability."""
+    unit, best = run.to_unit_cube(point[None])[0].clip(1e-15, 1 - 1e-15), np.inf
     for _ in range(20):  # each new start reopens a simplex that may have collapsed
         steps = np.diag(np.where(unit < 0.5, 0.05, -0.05))
         found = minimize(
-            lambda x: minus_log_posterior(x)[0],
+            lambda x: -log_posterior(run.from_unit_cube(x[None]))[0],
             unit,
             method="Nelder-Mead",
             bounds=[(1e-15, 1 - 1e-15)] * len(unit),
-            options={"initial_simplex": [unit, *(unit + steps)], "xatol": 1, "fatol": 1e-5},
+            options={"initial_simplex": [unit, *(unit + steps)], "xatol": 1, "fatol": 1e-4},
         )
         unit, best, gain = found.x, found.fun, best - found.fun
         if gain < 1e-2:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from qg_likelihood._support.arrays import Array, in_row_blocks
+from qg_likelihood.diagnostics.best_fit import Peak
 from qg_likelihood.diagnostics.local_prior import leeway, pulls
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
@@ -18,7 +19,7 @@ BAND_LEVELS = (0.02275, 0.15866, 0.84134, 0.97725)  # the edges of 95.4% and 68.
 class Fit:
     """A best fit, compared with measurements simulated at it.
 
-    Residuals are those of (log ξ0, y_1, y_2, ..), each in units of its scatter. The bands
+    Residuals are those of `Field.unbounded`, each in units of its scatter. The bands
     have a row for each of `BAND_LEVELS`.
     """
 
@@ -34,14 +35,14 @@ class Fit:
     residual_bands: Array
 
 
-def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> Fit:
+def check_fit(run: Run, data: Array, peak: Peak, rng: np.random.Generator) -> Fit:
     """Compare the data with measurements simulated at the best fit.
 
-    The statistic is the χ² of (log ξ0, y) that is left after fitting the parameters
+    The statistic is the χ² of the unbounded ξ that is left after fitting the parameters
     again, to first order and under their prior. The p-value is its rank among the
     simulations, each refitted in the same way, so it does not assume a χ² distribution.
     """
-    n = run.field.n_free
+    n, point = run.field.n_free, peak.point
     count = max(4000, 20 * n)
     theory = run.evaluate(point[None], with_powers=True)[2][0]
     xi = _simulate(run, point, theory, 2 * count, rng)
@@ -52,7 +53,7 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(training.T))))
 
     limits = leeway(run, point)
-    tangents = whitener @ _tangents(run, point, np.ptp(run.bounds(), axis=0))
+    tangents = whitener @ _tangents(run, peak, limits)
     # From here on, each parameter is in units of its error with the others held fixed.
     per_sigma = np.linalg.norm(tangents, axis=0)
     constrained = per_sigma > 0
@@ -65,7 +66,7 @@ def check_fit(run: Run, data: Array, point: Array, rng: np.random.Generator) -> 
     of_prior = np.vstack([offsets, rng.standard_normal((count, len(offsets)))])
     of_data = (np.vstack([observed, simulated]) - mean) @ whitener.T
     tangents = np.vstack([tangents / per_sigma, rows])
-    dof = len(tangents) - int(np.linalg.matrix_rank(tangents, rtol=1e-5))
+    dof = len(tangents) - int(np.linalg.matrix_rank(tangents, rtol=1e-4))
     if dof < 1:
         raise InputError(
             f"{run.source}: {len(point)} parameters can fit any {n} {run.field.entries}, "
@@ -97,7 +98,11 @@ def _simulate(
     if not theory.has_powers:
         return run.stand_in().draw(theory.xi, count, rng)
 
+    shortcut = run.field.spectral().shortcut(theory.mode_powers[None], rng)
+
     def simulate(powers: Array) -> Array:
+        if shortcut:
+            return shortcut(powers, rng)
         return run.bundle.simulate_trials(run.field, powers, rng)[0]
 
     powers = np.broadcast_to(theory.mode_powers, (count, len(theory.mode_powers)))
@@ -115,29 +120,23 @@ def _unbounded(run: Run, xi: Array, point: Array) -> Array:
         ) from None
 
 
-def _tangents(run: Run, point: Array, span: Array) -> Array:
-    """The derivatives of the theory's (log ξ0, y), with a column for each parameter."""
-    steps = 1e-5 * span
-    for _attempt in range(30):
-        shifts = np.diag(steps)
-        points = np.vstack([point, point + shifts, point - shifts])
-        log_prior, _, theories = run.evaluate(points)
-        allowed = log_prior > -np.inf
-        xi = theories.xi
-        xi[~allowed] = xi[0]  # a one-sided difference at an edge of the prior
-        v = _unbounded(run, xi, point)
-        up, down = np.split(v[1:], 2)
-        too_long = np.abs(up - down).max(axis=1) > 1e-4  # as under a very wide prior
-        if not too_long.any():
-            break
-        steps = np.where(too_long, steps / 10, steps)
-    sides = np.sum(np.split(allowed[1:], 2), axis=0)
-    return (up - down).T / (steps * np.maximum(sides, 1))
+def _tangents(run: Run, peak: Peak, limits: Array) -> Array:
+    """The derivatives of the theory's unbounded ξ, with a column for each parameter."""
+    steps = 0.01 * np.minimum(peak.curvature.diagonal() ** -0.5, np.ptp(limits, axis=0))
+    shifts, point = np.diag(steps), peak.point
+    log_prior, _, theories = run.evaluate(
+        np.vstack([point, point + shifts, point - shifts])
+    )
+    allowed, xi = log_prior > -np.inf, theories.xi
+    xi[~allowed] = xi[0]  # a one-sided difference at an edge of the prior
+    up, down = np.split(_unbounded(run, xi, point)[1:], 2)
+    lengths = steps * np.sum(np.split(allowed[1:], 2), axis=0)
+    return (up - down).T / np.where(lengths > 0, lengths, 1.0)
 
 
 def _refitted(residuals: Array, tangents: Array, limits: Array) -> Array:
     """The least |r - tangents δ|² for each row r, with δ between the rows of `limits`."""
-    shifts = residuals @ np.linalg.pinv(tangents, rtol=1e-5).T
+    shifts = residuals @ np.linalg.pinv(tangents, rtol=1e-4).T
     for row in np.flatnonzero(((shifts < limits[0]) | (shifts > limits[1])).any(axis=1)):
         shifts[row] = lsq_linear(tangents, residuals[row], tuple(limits), method="bvls").x
     return np.sum((residuals - shifts @ tangents.T) ** 2, axis=1)

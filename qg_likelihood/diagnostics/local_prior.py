@@ -1,5 +1,7 @@
 """A run's prior near one point: where it ends, and how it curves."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
@@ -8,7 +10,11 @@ from qg_likelihood.diagnostics.run import Run
 
 def leeway(run: Run, point: Array) -> Array:
     """How far each parameter can move down (first row) and up before the prior is zero."""
-    shifts = run.bounds() - point
+    shifts = np.where(
+        np.isinf(run.support()),
+        2 * (run.bounds() - run.bounds().mean(axis=0)),
+        run.support() - point,
+    )
     shifts = np.array([np.minimum(shifts[0], 0), np.maximum(shifts[1], 0)])
     for side in shifts:
         inside, outside = np.zeros_like(side), side.copy()
@@ -28,18 +34,29 @@ def pulls(run: Run, point: Array, steps: Array) -> tuple[Array, Array]:
     δ is the move from `point` in units of `steps`, which also serve for the differences.
     There is a row for each direction in which the prior falls off like a Gaussian.
     """
-    n, shifts = len(point), np.diag(steps)
-
-    def at(offsets: Array) -> Array:
-        return run.log_prior((point + offsets).reshape(-1, n)).reshape(offsets.shape[:-1])
-
-    same, opposite = shifts[:, None] + shifts, shifts[:, None] - shifts
-    with np.errstate(invalid="ignore"):  # beside an edge, the prior counts as flat
-        gradient = (at(shifts) - at(-shifts)) / 2
-        curvature = (at(opposite) + at(-opposite) - at(same) - at(-same)) / 4
-    smooth = np.isfinite(curvature.diagonal())
-    known = np.isfinite(curvature) & smooth & smooth[:, None]
-    values, vectors = np.linalg.eigh(np.where(known, curvature, 0.0))
+    gradient, curvature = differences(
+        lambda moves: run.log_prior(point + moves * steps), len(point)
+    )
+    values, vectors = np.linalg.eigh(curvature)
     counts = values > 1e-9
     root, directions = np.sqrt(values[counts]), vectors.T[counts]
-    return root[:, None] * directions, directions @ np.where(smooth, gradient, 0.0) / root
+    return root[:, None] * directions, directions @ gradient / root
+
+
+def differences(function: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+    """The gradient and minus the Hessian at zero, by unit steps. It takes rows of moves.
+
+    Along an axis where it soon falls to -inf, the gradient is one-sided and the Hessian 0.
+    """
+    axes, (i, j) = np.eye(size), np.triu_indices(size, 1)
+    both = axes[i] + axes[j]
+    values = function(np.vstack([np.zeros(size), axes, -axes, both, -both]))
+    with np.errstate(invalid="ignore"):
+        up, down, rest = np.split(values[1:] - values[0], [size, 2 * size])
+        along = up + down
+        across = (np.sum(np.split(rest, 2), axis=0) - along[i] - along[j]) / 2
+    sides = np.isfinite([up, down])
+    gradient = np.where(sides, [up, -down], 0.0).sum(axis=0) / sides.sum(axis=0).clip(1)
+    hessian = np.diag(along)
+    hessian[i, j] = hessian[j, i] = across
+    return gradient, np.where(np.isfinite(hessian), -hessian, 0.0)

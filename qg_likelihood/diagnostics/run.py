@@ -18,6 +18,7 @@ from qg_likelihood._support.files import PathLike, expand_home, find
 from qg_likelihood._support.ranks import ALONE, Team
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
+from qg_likelihood.cobaya_plugin.theory import XiTheory
 from qg_likelihood.diagnostics.submodel import build_model, submodel
 from qg_likelihood.diagnostics.theory import RunTheory, Theories
 from qg_likelihood.errors import InputError
@@ -116,9 +117,18 @@ class Run:
         pairs = zip(self._prior.pdf, uniform.T, strict=True)
         return np.column_stack([pdf.ppf(column) for pdf, column in pairs])
 
+    def to_unit_cube(self, points: Array) -> Array:
+        """The inverse of `from_unit_cube`."""
+        pairs = zip(self._prior.pdf, points.T, strict=True)
+        return np.column_stack([pdf.cdf(column) for pdf, column in pairs])
+
+    def support(self) -> Array:
+        """The lower and the upper end of each prior, which may be infinite."""
+        return np.transpose([pdf.support() for pdf in self._prior.pdf])
+
     def bounds(self) -> Array:
-        """The lower and the upper end of each prior. An unbounded one is cut at 4σ."""
-        support = np.transpose([pdf.support() for pdf in self._prior.pdf])
+        """`support`, with an unbounded prior cut at 4σ."""
+        support = self.support()
         tails = self.from_unit_cube(np.tile([[3e-5], [1 - 3e-5]], len(self.names)))
         return np.where(np.isfinite(support), support, tails)
 
@@ -126,6 +136,13 @@ class Run:
         """The log-prior of each point, external priors included. It calls no theory."""
         with self._naming_the_source():
             return np.array([self._model.logprior(point) for point in points])
+
+    def log_external(self, points: Array) -> Array:
+        """The part of `log_prior` that is from external priors."""
+        if not self.info.get("prior"):
+            return np.zeros(len(points))
+        with self._naming_the_source():
+            return np.array([sum(self._model.logpriors(point)[1:]) for point in points])
 
     def evaluate(
         self, points: Array, *, with_powers: bool = False
@@ -183,10 +200,15 @@ class Run:
 
     def spectrum_at(self, point: Array) -> dict[str, Any] | None:
         """The ``spectrum`` block of a calibration input, if the theory is `XiTheory`."""
-        values = self._model.parameterization.to_input(point)
-        for name, block in blocks_of(self.info, "theory", "XiTheory").items():
-            params = {p: float(values[p]) for p in self._model.theory[name].input_params}
-            return {"model": block["spectrum"], **params}
+        for theory in self._model.theory.values():
+            if type(theory) is XiTheory:  # a subclass may change ξ
+                with self._naming_the_source():
+                    self._model.logposterior(point)
+                values = dict(self._model.parameterization.to_input(point))
+                for name in theory.input_params_extra:
+                    values[name] = self._model.provider.get_param(name)
+                names = [*theory.input_params, *sorted(theory.input_params_extra)]
+                return {"model": theory.spectrum, **{p: float(values[p]) for p in names}}
         return None
 
 

@@ -76,6 +76,14 @@ class Field(ABC):
         """Each possible ξ in coordinates without bounds, one for each free entry."""
         return xi
 
+    def smooth(self, xi: Array) -> Array:
+        """A theory's ξ in coordinates that are nearly linear in its parameters."""
+        return xi
+
+    def unsmooth(self, coordinates: Array) -> Array:
+        """The inverse of `smooth`."""
+        return coordinates
+
     def distances(self, xi: Array, fiducial: Array) -> dict[str, float]:
         """How far one ξ is from another, in the respects that change its scatter."""
         return {}

@@ -13,7 +13,7 @@ from qg_likelihood._support.arrays import Array, Flags, Indices, read_only
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import Field
 from qg_likelihood.maths.partial_correlation import toeplitz_factor
-from qg_likelihood.transform import bounds_error, masked_y, xi_to_y
+from qg_likelihood.transform import bounds_error, masked_y, masked_z, xi_to_y, z_to_xi
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,8 +54,7 @@ class LagField(Field):
     def allows_mean(self, xi: Array) -> bool | Flags:
         if xi.ndim == 1 and toeplitz_factor(xi) is not None:
             return True
-        # Rounding can move a steep ξ across a bound. A slightly larger ξ0 moves it back.
-        xi = xi * np.append(1 + 1e-12, np.ones(self.n_lags - 1))
+        xi = self._eased(xi)
         return toeplitz_factor(xi) is not None if xi.ndim == 1 else self.possible(xi)
 
     def why_impossible(self, xi: Array, name: str) -> str:
@@ -68,6 +67,16 @@ class LagField(Field):
         xi = xi[..., : self.n_free]
         y = xi_to_y(xi)
         return np.concatenate([np.log(xi[..., :1]), y], axis=-1)
+
+    def smooth(self, xi: Array) -> Array:
+        return masked_z(np.where(self.possible(xi)[..., None], xi, self._eased(xi)))[0]
+
+    def unsmooth(self, coordinates: Array) -> Array:
+        return z_to_xi(coordinates)
+
+    def _eased(self, xi: Array) -> Array:
+        """Rounding can move a steep ξ across a bound. A larger ξ0 moves it back."""
+        return xi * np.append(1 + 1e-12, np.ones(self.n_lags - 1))
 
     def distances(self, xi: Array, fiducial: Array) -> dict[str, float]:
         """|y - y(fiducial)| for the shape, and |log ξ0 / ξ0(fiducial)| for the amplitude.

@@ -132,6 +132,26 @@ class Form(ABC):
         """The theory as this form takes it, given P(k) at the field's wavenumbers."""
         return self.field.spectral().expected_xi(self._checked(mode_powers))
 
+    def smooth(self, theories: Array) -> Array:
+        """Theory vectors in coordinates that are good to interpolate in."""
+        return self.field.smooth(theories)
+
+    def unsmooth(self, coordinates: Array) -> Array:
+        """The inverse of `smooth`."""
+        return self.field.unsmooth(coordinates)
+
+    def mean_xi(self, theories: Array) -> Array:
+        """The ξ of theory vectors."""
+        return theories
+
+    def evaluate(self, theories: Array, data: Array) -> Array:
+        """The log-likelihood of each row, however many there are. It is never NaN."""
+        values, size = np.empty(len(theories)), self.batch_size()
+        for start in range(0, len(theories), size):
+            block = slice(start, start + size)
+            values[block] = self.given_theories(theories[block])(data)
+        return np.where(values > -np.inf, values, -np.inf)
+
     def batch_size(self) -> int:
         """How many theories `given_theories` can take within some 100 MB."""
         return max(1, 500_000 // self.field.size)
@@ -172,6 +192,15 @@ class PowersForm(Form):
 
     def from_powers(self, mode_powers: ArrayLike) -> Array:
         return self._checked(mode_powers)
+
+    def smooth(self, theories: Array) -> Array:
+        return np.log(np.maximum(theories, 1e-300))
+
+    def unsmooth(self, coordinates: Array) -> Array:
+        return np.exp(np.minimum(coordinates, 700))
+
+    def mean_xi(self, theories: Array) -> Array:
+        return self.field.expected_xi(theories)
 
     def batch_size(self) -> int:
         return max(1, 4_000_000 // self.modes.cosines.size)

@@ -24,7 +24,7 @@ _DRAWS = 20_000  # that carry the fit over to fewer lags
 
 
 class RangeForm(Form):
-    """log L = log p(z_obs | z(θ)) + log |∂z/∂ξ|, with z = (log innovation variance, y)."""
+    """log L = log p(z_obs | z(θ)) + log |∂z/∂ξ|, with z = (y, log innovation variance)."""
 
     title = QuasiGaussianForm.title
     y_covariances = ("conditional",)
@@ -45,7 +45,8 @@ class RangeForm(Form):
         return QuasiGaussianForm.forecast()
 
     def distances(self, xi: Array) -> dict[str, float]:
-        return {"range": self._outline.distance(masked_z(xi[: self._n])[0])}
+        z = z_of_vector(xi[: self._n])
+        return {"range": math.inf if z is None else self._outline.distance(z)}
 
     def _data_terms(self, data: Array) -> tuple[Array, float]:
         xi = data[: self._n]

@@ -48,17 +48,17 @@ def x_of_vector(xi: Array) -> Array | None:
 
 
 def z_of_vector(xi: Array) -> Array | None:
-    """The log of one ξ's innovation variance and then its y; None outside its bounds."""
+    """One ξ's y and then the log of its innovation variance; None outside its bounds."""
     factor = toeplitz_factor(xi)
     if factor is None:
         return None
     last = factor[-1]
-    z = np.empty(len(xi))
-    x = np.divide(last[:-1], factor.diagonal()[:-1], out=z[1:])
+    z = last / factor.diagonal()
+    x = z[:-1]
     if x.size and abs(x[idamax(x)]) >= 1.0:
         return None
     np.arctanh(x, out=x)
-    z[0] = 2 * math.log(last[-1])
+    z[-1] = 2 * math.log(last[-1])
     return z
 
 

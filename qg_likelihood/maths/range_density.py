@@ -3,24 +3,29 @@
 The difference d = z - z(theory) is taken one entry at a time. Each is normal, given the
 earlier ones and a few *features* of z(theory), which are its principal components:
 
-    x_j = ((W d)_j - m_j(features, first d)) / s_j(features),
-    r_j = x_j / g_j(first x),    r_j ~ N(0, 1).
+    x_j = ((W d)_j - m_j(features, first d)) / s_j(features),    r_j = x_j ~ N(0, 1).
+
+The last entry stands for the amplitude. A measurement whose shape is far from the theory's
+is predicted less well by it, so that entry also follows c, the log of the others' χ²:
+
+    r_last = (x_last - β c) exp(-γ c).
 
 m and log s are sums of Chebyshev polynomials in features that are squeezed into (-1, 1),
-and log g is bounded too. The map from d to r is triangular. So for any theory, however far
-from those that were fitted, the density is normalised, smooth and finite.
+and the map from d to r is triangular. So for any theory, however far from those that were
+fitted, the density is normalised, smooth and finite.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, Indices
 
-#: How many of the first entries may change the slopes and the scatter of the later ones.
+#: How many of the first entries may change the slopes of the later ones.
 N_FIRST = 3
 
 
@@ -30,10 +35,9 @@ def basis(z: Array, axes: Array, orders: Array) -> Array:
     return np.cos(angles[:, None, :] * orders).prod(axis=-1)
 
 
-def gain_terms(x: Array) -> Array:
-    """What log g is linear in."""
-    squeezed = np.tanh(x[..., :N_FIRST] / 2)
-    return np.concatenate([squeezed, squeezed**2], axis=-1)
+def log_misfit(chi2: Array, n: int) -> Array:
+    """c, from the χ² of all but the last of n entries. It is about 0 for a typical one."""
+    return np.log((chi2 + 2 * n) / (3 * n - 1))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,8 +56,8 @@ class RangeDensity:
         The lower triangular W, above the rows that give the whitened first entries.
     table : (T, f + 2, n)
         The coefficients of log s, of m's constant, and of its slope on each first entry.
-    gain : (2 f, n)
-        The coefficients of log g.
+    last : (2,)
+        β and γ.
     """
 
     axes: Array
@@ -61,12 +65,18 @@ class RangeDensity:
     centre: Array
     whitener: Array
     table: Array
-    gain: Array
+    last: Array
 
     @cached_property
     def _log_peak(self) -> float:
         log_det = np.log(self.whitener.diagonal()).sum()
         return float(log_det) - len(self.centre) / 2 * math.log(2 * math.pi)
+
+    def widened(self, factors: Array) -> Self:
+        """The same, with the variance of each entry multiplied by its factor."""
+        table = self.table.copy()
+        table[0, 0] += np.log(factors) / 2
+        return replace(self, table=table, last=self.last / [np.sqrt(factors[-1]), 1])
 
     def _at(self, theories: Array) -> Array:
         return np.tensordot(basis(theories, self.axes, self.orders), self.table, axes=1)
@@ -74,17 +84,18 @@ class RangeDensity:
     def residuals(self, theories: Array, z: Array) -> tuple[Array, Array]:
         """r and the log-density, for each row of theories with its row of z."""
         n, parts = len(self.centre), self._at(theories)
-        whitened = (z - theories)[..., :n] - self.centre
+        whitened = z - theories - self.centre
         whitened, first = np.split(whitened @ self.whitener.T, [n], axis=-1)
         mean = parts[:, 1] + np.einsum("ti,tij->tj", first, parts[:, 2:])
         x = (whitened - mean) * np.exp(-parts[:, 0])
         return self._finish(x, parts[:, 0].sum(axis=-1))
 
     def _finish(self, x: Array, log_scale: Array) -> tuple[Array, Array]:
-        terms = gain_terms(x)
-        r = x * np.exp(terms @ -self.gain)
-        log_scale = log_scale + terms @ self.gain.sum(axis=1)
-        return r, self._log_peak - log_scale - 0.5 * np.vecdot(r, r)
+        """Turn x into r in place, and find the log-density."""
+        chi2 = np.einsum("...i,...i", x[..., :-1], x[..., :-1])
+        shift, log_gain = np.multiply.outer(self.last, log_misfit(chi2, x.shape[-1]))
+        x[..., -1] = last = (x[..., -1] - shift) * np.exp(-log_gain)
+        return x, self._log_peak - log_scale - log_gain - 0.5 * (chi2 + last**2)
 
     def _linear_maps(self, theories: Array) -> tuple[Array, Array, Array]:
         """For each theory, M and b with x = M z - b, and Σ log s."""
@@ -112,14 +123,14 @@ class RangeDensity:
 
         This is a chain's inner loop, whose cost is the number of calls to NumPy.
         """
-        n, k, first = len(z), self.axes.shape[1], len(self.gain) // 2
+        n, k, (beta, gamma) = len(z), self.axes.shape[1], self.last.tolist()
         # One product gives the features, W d, and what multiplies the rows of the table.
         zero = np.zeros((1, n))
         rows = np.vstack([self.axes[:-1].T, -self.whitener[:n], zero, -self.whitener[n:]])
         at_zero = self.whitener @ (z - self.centre)
         offset = np.hstack([self.axes[-1], at_zero[:n], 1.0, at_zero[n:]])
         table, orders = -self.table.reshape(len(self.table), -1), self.orders.T
-        phases, minus_gain, ones = orders * (np.pi / 2), -self.gain, np.ones(n)
+        phases, ones, log_peak = orders * (np.pi / 2), np.ones(n), self._log_peak
 
         def log_density(theory: Array) -> float:
             linear = rows.dot(theory) + offset
@@ -127,18 +138,18 @@ class RangeDensity:
             parts = np.multiply.reduce(waves).dot(table).reshape(-1, n)
             shrink = parts[0]
             x = (linear[k : k + n] + linear[k + n :].dot(parts[1:])) * np.exp(shrink)
-            squeezed = [math.tanh(value / 2) for value in x[:first].tolist()]
-            more = np.dot(squeezed + [value * value for value in squeezed], minus_gain)
-            x *= np.exp(more)
-            return self._log_peak + float((shrink + more).dot(ones) - 0.5 * x.dot(x))
+            others = x[:-1]
+            chi2 = float(others.dot(others))
+            c = math.log((chi2 + 2 * n) / (3 * n - 1))
+            last = (float(x[-1]) - beta * c) * math.exp(-gamma * c)
+            return log_peak + float(shrink.dot(ones)) - gamma * c - (chi2 + last * last) / 2
 
         return log_density
 
     def from_normal(self, theories: Array, which: Indices, r: Array) -> Array:
         """The z that have these residuals, each under the row `which` of the theories."""
-        x = r.copy()
-        for _pass in range(N_FIRST):  # each pass settles one more entry, and the last all
-            x = r * np.exp(gain_terms(x) @ self.gain)
+        x, c = r.copy(), log_misfit(np.vecdot(r[:, :-1], r[:, :-1]), r.shape[1])
+        x[:, -1] = r[:, -1] * np.exp(self.last[1] * c) + self.last[0] * c
         z = np.empty_like(x)
         for row in np.unique(which):
             maps, offsets, _ = self._linear_maps(theories[[row]])

@@ -1,7 +1,6 @@
 """Fit a `RangeDensity` to simulations, with as much freedom as held-out ones reward."""
 
 import math
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -9,14 +8,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qg_likelihood._support.arrays import Array, Flags, Indices
-from qg_likelihood.maths.range_density import N_FIRST, RangeDensity, basis, gain_terms
+from qg_likelihood.maths.range_density import N_FIRST, RangeDensity, basis, log_misfit
 from qg_likelihood.maths.ridge import FREE, Ridge
 from qg_likelihood.maths.whitening import sample_root
 
 _MOST_FEATURES, _MOST_DEGREE, _MOST_TERMS = 8, 6, 130
 _SLOPE_DEGREE = 2  # the most, for the slopes on the first entries
 _NEIGHBOURS = 32  # earlier entries whose slopes are fitted again, with weights
-_TRIAL_ENTRIES, _TRIAL_ROWS = 12, 8000  # what the choice of flexibility is made on
+_TRIAL_ENTRIES, _TRIAL_ROWS = 16, 8000  # what the choice of flexibility is made on
 
 
 class Suite(NamedTuple):
@@ -73,6 +72,9 @@ class Quality(NamedTuple):
 def best_fit(suite: Suite) -> tuple[RangeDensity, Quality]:
     """Add a feature or a degree while that helps, and then fit to all the simulations."""
     trial = suite.rows(np.random.default_rng(0).permutation(len(suite.z))[:_TRIAL_ROWS])
+    if suite.z.shape[1] > _TRIAL_ENTRIES:
+        kept = [*range(_TRIAL_ENTRIES - 1), -1]
+        trial = Suite(trial.theories[:, kept], trial.which, trial.z[:, kept])
     most = min(_MOST_FEATURES, _principal_axes(suite.theories).shape[1])
     best = Flexibility(1, 1)
     scores, squares = _held_out(trial, best)
@@ -94,11 +96,10 @@ def best_fit(suite: Suite) -> tuple[RangeDensity, Quality]:
         best = max(gains, key=gains.__getitem__)
         scores, squares = found[best]
     density, noise = fit(suite, best)
-    misfit, table = max(1.0, _at_least(squares, 2)), density.table.copy()
-    table[0, 0] += math.log(misfit) / 2
+    misfit = max(1.0, _at_least(squares, 2))
     gain = np.mean(scores - _held_out(trial, Flexibility(1, 0))[0])
     quality = Quality(float(gain), float(squares.mean()), noise, misfit)
-    return replace(density, table=table), quality
+    return density.widened(np.full(suite.z.shape[1], misfit)), quality
 
 
 def _at_least(values: Array, sigmas: float) -> float:
@@ -112,7 +113,7 @@ def _held_out(suite: Suite, flexibility: Flexibility) -> tuple[Array, Array]:
     folds = min(count, 10) if count < 100 else 4
     fold = np.random.default_rng(0).permutation(count)[suite.which] % folds
     for left_out in range(folds if count < 100 or len(fold) < 1500 else 1):
-        density, _ = fit(suite.rows(fold != left_out), flexibility, _TRIAL_ENTRIES)
+        density, _ = fit(suite.rows(fold != left_out), flexibility)
         new = suite.rows(fold == left_out)
         r, log_density = density.residuals(new.theories[new.which], new.z)
         scores.append(log_density)
@@ -120,55 +121,58 @@ def _held_out(suite: Suite, flexibility: Flexibility) -> tuple[Array, Array]:
     return np.concatenate(scores), np.concatenate(squares)
 
 
-def fit(
-    suite: Suite, flexibility: Flexibility, entries: int | None = None
-) -> tuple[RangeDensity, float]:
-    """The density of the first `entries`, and its mean allowance for noise."""
+def fit(suite: Suite, flexibility: Flexibility) -> tuple[RangeDensity, float]:
+    """The density, and its mean allowance for noise."""
     orders, axes = flexibility.orders(), _feature_axes(suite.theories, flexibility.features)
     terms = np.asfortranarray(basis(suite.theories, axes, orders)[suite.which])
     degrees = orders.sum(axis=1).astype(np.intp)
-    d = (suite.z - suite.theories[suite.which])[:, :entries]
-    (count, n), centre = d.shape, d.mean(axis=0)
-    root = sample_root(d)
+    d = suite.z - suite.theories[suite.which]
+    (count, n), centre, root = d.shape, d.mean(axis=0), sample_root(d)
     plain = solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(n)).T
     e = np.asfortranarray((d - centre) @ plain.T)
 
     f, n_terms = min(n, N_FIRST), len(orders)
     n_sloped = int(np.sum(degrees <= min(_SLOPE_DEGREE, flexibility.degree - 1))) or 1
     sloped = [terms[:, 1:n_sloped] * e[:, [i]] for i in range(f)]
-    slopes, table, gain = np.eye(n), np.zeros((n_terms, f + 2, n)), np.zeros((2 * f, n))
-    x, noise = np.zeros((count, f)), np.empty(n)
+    slopes, table, last = np.eye(n), np.zeros((n_terms, f + 2, n)), np.zeros(2)
+    chi2, noise = np.zeros(count), np.empty(n)
     for j in range(n):
         m = min(j, f)
         earlier = [i for i in range(j) if i < f or i >= j - _NEIGHBOURS]
-        gains = [*range(m), *range(f, f + m)]
-        mean, log_scale, fitted = _fit_entry(
-            e[:, j],
-            np.hstack([terms, e[:, earlier], *sloped[:m]]),
-            np.hstack([degrees, [FREE] * len(earlier), *[degrees[1:n_sloped] + 10] * m]),
-            np.hstack([terms, gain_terms(x[:, :m])]),
-            np.hstack([degrees, [10] * m, [11] * m]),
+        design = np.hstack([terms, e[:, earlier], *sloped[:m]])
+        groups = np.hstack(
+            [degrees, [FREE] * len(earlier), *[degrees[1:n_sloped] + 10] * m]
         )
+        mean, log_scale, fitted = _fit_entry(e[:, j], design, groups, terms, degrees)
+        scale = np.exp(terms @ log_scale)
+        if 0 < j == n - 1:  # again, now that the unit of β is known
+            c = log_misfit(chi2, n)[:, None]
+            mean, log_scale, fitted = _fit_entry(
+                e[:, j],
+                np.hstack([design, c * scale[:, None]]),
+                np.append(groups, 20),
+                np.hstack([terms, c]),
+                np.append(degrees, 20),
+            )
+            unit = np.mean(scale * np.exp(-terms @ log_scale[:-1]))
+            last[:] = mean[-1] * unit, log_scale[-1]
+            mean, log_scale = mean[:-1], log_scale[:-1]
         # Its own sample flatters a fit, and a new one meets its errors. A noisy covariance
         # also scatters the best fit (Dodelson & Schneider 2013, PRD 88, 063537).
         fitted += j - len(earlier)
-        noise[j] = (count + fitted) / (count - fitted) * (1 + d.shape[1] / count)
-        log_scale[0] += math.log(noise[j]) / 2
-        table[:, 0, j], gain[gains, j] = np.split(log_scale, [n_terms])
+        noise[j] = (count + fitted) / (count - fitted) * (1 + n / count)
+        chi2 += ((e[:, j] - design @ mean) / scale) ** 2
+        table[:, 0, j] = log_scale
         table[:, 1, j], on_earlier, varying = np.split(
             mean, [n_terms, n_terms + len(earlier)]
         )
         slopes[j, earlier] = -on_earlier
         table[1:n_sloped, 2 : 2 + m, j] = varying.reshape(m, n_sloped - 1).T
-        if j < f:
-            parts = terms @ table[:, :, j]
-            expected = parts[:, 1] + np.vecdot(parts[:, 2:], e[:, :f])
-            x[:, j] = (e @ slopes[j] - expected) * np.exp(-parts[:, 0])
     whitener = np.vstack([slopes @ plain, plain[:f]])
     density = RangeDensity(
-        axes=axes, orders=orders, centre=centre, whitener=whitener, table=table, gain=gain
+        axes=axes, orders=orders, centre=centre, whitener=whitener, table=table, last=last
     )
-    return density, float(noise.mean())
+    return density.widened(noise), float(noise.mean())
 
 
 def _fit_entry(

@@ -1,14 +1,16 @@
 """The figures of ``coverage`` and ``check``."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood.diagnostics.goodness_of_fit import Fit
-from qg_likelihood.plots.style import BLUE, COLOURS, figure
+from qg_likelihood.fields import Field, LagField
+from qg_likelihood.plots.style import BLUE, COLOURS, as_text, figure
 
 
 def plot_coverage(levels: Mapping[str, Array], path: Path) -> None:
@@ -38,24 +40,29 @@ def plot_coverage(levels: Mapping[str, Array], path: Path) -> None:
         ax.legend(loc="upper left")
 
 
-def plot_fit(fit: Fit, separations: Array, data: Array, title: str, path: Path) -> None:
-    """ξ and the residuals in y, each with the bands simulated at the best fit."""
+def plot_fit(fit: Fit, field: Field, data: Array, title: str, path: Path) -> None:
+    """ξ and the residuals, each with the bands simulated at the best fit."""
+    x, xlabel, residual = field.separations, "separation", r"$(\xi - \bar\xi)\,/\,\sigma$"
+    log_axis = not isinstance(field, LagField) and is_increasing(x) and x[0] > 0
+    if isinstance(field, LagField):
+        xlabel += r" (the residual at zero is that of $\log\xi_0$)"
+        residual = r"$(y - \bar y)\,/\,\sigma_y$"
+    elif not log_axis:  # several statistics or pairs, one after the other
+        x, xlabel = np.arange(field.size, dtype=np.float64), "entry of the data vector"
+    size = 3.5 if field.size < 80 else 1.5
     with figure(path, 2, size=(7, 6), sharex=True, height_ratios=(3, 2)) as (top, bottom):
         for ax, points, bands in (
             (top, data, fit.xi_bands),
             (bottom, fit.residuals, fit.residual_bands),
         ):
-            x, points = separations[: bands.shape[1]], points[: bands.shape[1]]
+            at, points = x[: bands.shape[1]], points[: bands.shape[1]]
             for low, high, alpha, label in (0, 3, 0.15, "95%"), (1, 2, 0.3, "68%"):
                 ax.fill_between(
-                    x, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label
+                    at, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label
                 )
-            ax.plot(x, points, "o", color="black", ms=3.5, label="data", zorder=3)
-        top.plot(separations, fit.theory.xi, color=BLUE, label="best fit")
-        top.set(ylabel=r"$\xi$", title=title)
+            ax.plot(at, points, "o", color="black", ms=size, label="data", zorder=3)
+        top.plot(x, fit.theory.xi, color=BLUE, lw=size / 2.5, label="best fit")
+        top.set(ylabel=r"$\xi$", title=textwrap.fill(as_text(title), 70))
         top.legend(ncols=2)
         bottom.axhline(0, color=BLUE, lw=1)
-        bottom.set(
-            xlabel=r"separation (the residual at zero is that of $\log\xi_0$)",
-            ylabel=r"$(y - \bar y)\,/\,\sigma_y$",
-        )
+        bottom.set(xlabel=xlabel, ylabel=residual, xscale="log" if log_axis else "linear")

@@ -30,8 +30,7 @@ def check(write_yaml):
 def test_p_values_are_uniform(rng):
     run, p_values = Run(cobaya_input(n_lags=12)), []
     for xi in Trials.draw(run, 150, rng).xi:
-        point = best_fit(run, qg.XiLikelihood(run.bundle, data=xi), rng)
-        p_values.append(check_fit(run, xi, point, rng).p_value)
+        p_values.append(check_fit(run, xi, best_fit(run, xi, rng), rng).p_value)
     assert stats.kstest(p_values, "uniform").pvalue > 0.003
 
 

@@ -52,6 +52,11 @@ def coverage(sub: ArgumentParser) -> None:
 
 def check(sub: ArgumentParser) -> None:
     flags.run_arguments(sub, "check")
+    sub.add_argument(
+        "--strict",
+        action="store_true",
+        help="exit with status 1 if the fit, the prior or the bundle fails",
+    )
 
 
 def montepython(sub: ArgumentParser) -> None:

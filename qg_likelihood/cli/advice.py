@@ -1,0 +1,101 @@
+"""What ``check`` tells a user whose best fit is where the form cannot be trusted."""
+
+from itertools import count, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import write_all
+from qg_likelihood._support.options import format_yaml
+from qg_likelihood._support.text import shell
+from qg_likelihood.bundle.recipe import SpectrumRecipe
+from qg_likelihood.calibration.exact import most_lags
+from qg_likelihood.diagnostics.comparison import Comparison
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.fields import LagField
+from qg_likelihood.forms import forms_for
+from qg_likelihood.forms.quasi_gaussian import at_fiducial
+
+
+def proposed_range(run: Run, comparison: Comparison) -> dict[str, list[float]]:
+    """For each parameter, 5σ either side of the posterior mean, within its prior.
+
+    A parameter that must be positive stays well away from zero.
+    """
+    mean, reach, (low, high) = comparison.mean[1], 5 * comparison.width[1], run.bounds()
+    lower = np.where(
+        low >= 0, mean * np.exp(-reach / np.abs(mean).clip(1e-300)), mean - reach
+    )
+    ends = np.column_stack([np.maximum(lower, low), np.minimum(mean + reach, high)])
+    return {
+        name: [float(f"{end:.{_digits(pair)}g}") for end in pair]
+        for name, pair in zip(run.names, ends, strict=True)
+    }
+
+
+def _digits(ends: Array) -> int:
+    return 3 + int(np.log10(np.abs(ends).max() / max(np.ptp(ends), 1e-12) + 1))
+
+
+def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -> str:
+    """How to get a bundle that holds. It may write a calibration input into `folder`."""
+    best = run.bundle.best_form
+    if not isinstance(run.field, LagField):
+        return f"Use `form: {best}`, whose scatter follows the theory."
+    names = (folder / f"recalibrated_{number}.npz" for number in count(1))
+    bundle = next(name for name in names if not name.exists())
+    settings = [f"`bundle: {bundle}`"] + [f"`form: {best}`"] * (run.options["form"] != best)
+    recipe, over = at_fiducial(run.bundle).recipe, ["--over", run.source]
+    if isinstance(recipe, SpectrumRecipe):
+        block = recipe.to_options()
+        if spectrum := _plain_spectrum(run, point, ends):
+            over, n_lags = [], _most_lags(run, ends)
+            block |= {"spectrum": spectrum, "range": ends, "n_lags": n_lags}
+            settings += [f"`n_lags: {n_lags}`"] * (n_lags < run.field.size)
+        arguments = [str(_write_input(block, recipe, folder)), *over]
+    elif run.theory.has_simulator:
+        arguments = over
+    else:
+        return (
+            "Simulate mocks across that range, and calibrate them with `calibrate --mocks "
+            "FILE --theory FILE`."
+        )
+    command = shell("qg-likelihood", "calibrate", *arguments, "-o", bundle)
+    other = ""
+    if "tilted" in forms_for(run.bundle):
+        other = " Or use `form: tilted`, which needs no new bundle."
+    return f"Recalibrate with\n\n    {command}\n\nand set {' and '.join(settings)}.{other}"
+
+
+def _plain_spectrum(
+    run: Run, point: Array, ends: dict[str, list[float]]
+) -> dict[str, Any] | None:
+    """The ``spectrum`` block at a point, if a ``range`` of its own parameters will do."""
+    here = run.spectrum_at(point)
+    if not here or not isinstance(here["model"], str) or not here.keys() > ends.keys():
+        return None
+    moved = point + (np.mean(list(ends.values()), axis=1) - point) / 8
+    moved += 1e-6 * (run.bounds().mean(axis=0) - point)
+    expected = here | dict(zip(run.names, moved, strict=True))
+    elsewhere = any(block.get("python_path") for block in run.info["theory"].values())
+    return here if run.spectrum_at(moved) == expected and not elsewhere else None
+
+
+def _most_lags(run: Run, ends: dict[str, list[float]]) -> int:
+    """How many lags the steepest corner of the range allows."""
+    pairs = np.array(list(ends.values())).clip(*run.bounds()[:, :, None])
+    corners = np.array(list(product(*pairs))[:256])
+    powers = run.evaluate(corners, with_powers=True)[2].mode_powers
+    usable = powers[run.field.spectral().usable(powers)]
+    return min((most_lags(run.field, row) for row in usable), default=run.field.size)
+
+
+def _write_input(block: dict[str, Any], recipe: SpectrumRecipe, folder: Path) -> Path:
+    path = folder / "recalibrate.yaml"
+    block["field"], beside = recipe.field.to_files(path.stem)
+    content = {folder / name: data for name, data in beside.items()}
+    comment = "The bundle's input, for a range around the best fit."
+    write_all(content | {path: format_yaml(block, comment)}, overwrite=True)
+    return path

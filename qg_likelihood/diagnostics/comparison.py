@@ -1,0 +1,149 @@
+"""How far each parameter's mean and width move between the Gaussian and another form.
+
+Both posteriors are weights on the same points, so most of the sampling noise cancels. The
+points follow a t distribution for each form, in coordinates where the prior is a unit
+normal. The theory is interpolated, and called afresh until that no longer matters.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+from scipy.stats import chi2, multivariate_t, qmc
+
+from qg_likelihood._support.arrays import Array, Flags
+from qg_likelihood.diagnostics.best_fit import Peak
+from qg_likelihood.diagnostics.emulator import Emulator
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.forms import Form
+from qg_likelihood.maths.gamma_draws import cell_centres
+
+_POINTS, _ROUNDS, _DOF = 1024, 8, 6  # points for each form
+_GOOD_ERROR, _GOOD_POINTS = 0.1, 200
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A row of `weights` on the `points` for each of the `forms`, the Gaussian first.
+
+    `error` is the scatter that interpolating the theory adds to log L.
+    """
+
+    forms: list[str]
+    points: Array
+    weights: Array
+    error: float
+
+    @property
+    def mean(self) -> Array:
+        """Each form's posterior mean."""
+        return self.weights @ self.points
+
+    @property
+    def width(self) -> Array:
+        """Each form's posterior standard deviation."""
+        squares = (self.points - self.mean[:, None]) ** 2
+        return np.sqrt(np.einsum("fi,fip->fp", self.weights, squares)).clip(1e-300)
+
+    @property
+    def shift(self) -> Array:
+        """The Gaussian's mean minus the other form's, in the other form's σ."""
+        return (self.mean[0] - self.mean[1]) / self.width[1]
+
+    @property
+    def widening(self) -> Array:
+        """Likewise for the width."""
+        return self.width[0] / self.width[1] - 1
+
+    @property
+    def settled(self) -> bool:
+        """Whether the interpolation and the sampling were good enough."""
+        effective = 1 / np.vecdot(self.weights, self.weights)
+        return self.error < _GOOD_ERROR and bool(effective.min() > _GOOD_POINTS)
+
+
+def compare(
+    run: Run, forms: Mapping[str, Form], data: Array, peak: Peak, rng: np.random.Generator
+) -> Comparison:
+    """The posteriors under two forms, starting from the peak of the run's own."""
+
+    def loglikes(vectors: Array, good: Flags) -> Array:
+        values = np.full((len(forms), len(vectors)), -np.inf)
+        xi = run.form.mean_xi(vectors[good])
+        for row, form in zip(values, forms.values(), strict=True):
+            own = vectors[good] if form.needs == run.form.needs else xi
+            row[good] = form.evaluate(own, data)
+        return values
+
+    def to_points(normals: Array) -> Array:
+        return run.from_unit_cube(ndtr(normals.clip(-7.5, 7.5)))
+
+    emulator, error = Emulator(run), np.inf
+    proposals = [_first_proposal(run, peak)] * len(forms)
+    batch = 2 ** int(np.ceil(np.log2(3 * len(run.names) + 2)))
+    for number in range(_ROUNDS):
+        design = to_points(_draw(proposals, 8 * batch, rng))
+        design = np.unique(design[run.log_external(design) > -np.inf], axis=0)
+        design = rng.permutation(design)[: batch * len(forms)]
+        guess = loglikes(*emulator(design)) if number else None
+        learnt = emulator.learn(design)
+        if guess is not None:
+            error = _error(guess, loglikes(*learnt), len(run.names))
+        for _ in range(2):
+            normals = _draw(proposals, _POINTS, rng)
+            points = to_points(normals)
+            log_weights = loglikes(*emulator(points)) + run.log_external(points)
+            log_weights -= logsumexp([t.logpdf(normals) for t in proposals], axis=0)
+            log_weights = (log_weights - np.vecdot(normals, normals) / 2).clip(-1e300)
+            proposals = [_adapted(normals, row) for row in log_weights]
+            result = Comparison(list(forms), points, softmax(log_weights, axis=1), error)
+            if result.settled:
+                return result
+    return result
+
+
+def _first_proposal(run: Run, peak: Peak) -> multivariate_t:
+    """Laplace's approximation, moved a little way in from any edge."""
+    low, high = run.bounds()
+    margin = np.minimum(peak.curvature.diagonal() ** -0.5 / 2, (high - low) / 4)
+    point = peak.point.clip(low + margin, high - margin)
+    normals = ndtri(run.to_unit_cube(np.array([point, point + margin / 100])))
+    per_normal = margin / 100 / (normals[1] - normals[0])
+    precision = peak.curvature * np.outer(per_normal, per_normal) + np.eye(len(point))
+    return multivariate_t(normals[0], np.linalg.inv(precision), _DOF, allow_singular=True)
+
+
+def _draw(proposals: list[multivariate_t], count: int, rng: np.random.Generator) -> Array:
+    """`count` Sobol' points from each."""
+    parts = []
+    for t in proposals:
+        uniform = cell_centres(qmc.Sobol(t.dim + 1, rng=rng).random(count))
+        stretch = np.sqrt(_DOF / chi2.ppf(uniform[:, -1:], _DOF))
+        parts.append(
+            t.loc + stretch * ndtri(uniform[:, :-1]) @ np.linalg.cholesky(t.shape).T
+        )
+    return np.vstack(parts)
+
+
+def _adapted(normals: Array, log_weights: Array) -> multivariate_t:
+    """The t with a posterior's moments. Too uneven weights are flattened first."""
+    for power in 0.5 ** np.arange(60):
+        weights = softmax(power * log_weights)
+        if weights @ weights < 1 / (20 + 4 * normals.shape[1]):
+            break
+    mean = weights @ normals
+    shape = (weights * (normals - mean).T) @ (normals - mean)
+    shape += np.diag(1e-9 * shape.diagonal() + 1e-24)
+    return multivariate_t(mean, shape, _DOF, allow_singular=True)
+
+
+def _error(guess: Array, truth: Array, n_params: int) -> float:
+    """The larger rms error of the two forms' log L, where their posteriors are."""
+    errors = []
+    for guessed, true in zip(guess, truth, strict=True):
+        near = true > true.max() - 3 - n_params
+        if near.sum() < 3 or np.isinf(guessed[near]).any():
+            return np.inf
+        errors.append(np.sqrt(np.mean((guessed[near] - true[near]) ** 2)))
+    return float(max(errors))
