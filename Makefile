@@ -36,6 +36,8 @@ data: $(VENV)/.has-package
 	$(BIN)/qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force
 	$(BIN)/qg-likelihood calibrate yaml/calibrate_range.yaml -o data/toy_range.npz --force
 	$(BIN)/qg-likelihood mock toy --params A=1.2 k0=0.9 --seed 1 -o data/simulated_xi.txt
+	$(BIN)/qg-likelihood calibrate yaml/calibrate_wtheta.yaml -o $(VENV)/wtheta.npz --force
+	$(BIN)/qg-likelihood mock $(VENV)/wtheta.npz --params A=1.3 --seed 1 -o data/simulated_wtheta.txt
 
 # The images in docs/figures.
 figures: demo

@@ -75,18 +75,19 @@ def report(info: Info, bundle: qg.Bundle, what: str, *labels: str, seed: int = 1
 
 
 def simulated(recipe: Info, info: Info, *others: str) -> None:
-    """One fiducial, and then a range that is the prior."""
-    recipe = {key: value for key, value in recipe.items() if key != "range"}
-    bundle = qg.calibrate(recipe)
-    report(info, bundle, "one fiducial", "gaussian", QUASI, *others)
+    """A range that is the prior. With `QUASI` among `others`, one fiducial too."""
     priors = {p: block["prior"] for p, block in info["params"].items()}
     ends = {p: [prior["min"], prior["max"]] for p, prior in priors.items()}
-    report(info, qg.calibrate(recipe | {"range": ends}), "range", QUASI)
+    bundle = qg.calibrate(recipe | {"range": ends})
+    report(info, bundle, "range", QUASI, "gaussian", *(["tilted"] * ("tilted" in others)))
+    if QUASI in others:
+        report(info, bundle.at_fiducial, "one fiducial", QUASI)
 
 
 def of_setup(setup: Setup, *others: str, **changes: Any) -> None:
     info = setup.cobaya_input(Path(), bundle="toy")
-    simulated(setup.calibration_input(**changes), info, *others)
+    alone = [QUASI] * (setup in (RED, LINES[3]))
+    simulated(setup.calibration_input(**changes), info, *others, *alone)
 
 
 def every_form() -> None:
@@ -104,7 +105,7 @@ def example(name: str, calibration: str | None = None) -> None:
     like = info["likelihood"]["qg_likelihood.QGLikelihood"]
     like.pop("data")
     if calibration:
-        simulated(read_yaml(EXAMPLES / calibration), info)
+        simulated(read_yaml(EXAMPLES / calibration), info, QUASI)
     else:
         report(info, qg.Bundle.load(EXAMPLES.parent / like["bundle"]), "as shipped", QUASI)
 

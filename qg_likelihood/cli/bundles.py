@@ -15,8 +15,10 @@ from qg_likelihood.calibration.mocks import calibrate_mocks
 from qg_likelihood.cli.describe import describe
 from qg_likelihood.cli.output import showing_notes
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms import Settings, stand_in
 from qg_likelihood.readers.measured_xi import format_measurement
+from qg_likelihood.readers.surveys.text import format_binned
 from qg_likelihood.transform import bounds_error
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
@@ -75,8 +77,12 @@ def mock(args: Namespace) -> None:
         xi = stand_in(bundle, field, Settings()).draw(bundle.xi_mean, 1, rng)[0]
     origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
     with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
+        comments = [_MOCK_MARK, origin]
+        binned = isinstance(field, BinnedField) and format_binned(
+            args.output, field, xi, comments
+        )
         file.write(
-            format_measurement(args.output, field.separations, xi, [_MOCK_MARK, origin])
+            binned or format_measurement(args.output, field.separations, xi, comments)
         )
     print(f"Wrote {args.output}: {origin}")
     if earlier:

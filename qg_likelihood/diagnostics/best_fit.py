@@ -64,7 +64,8 @@ def best_fit(run: Run, data: Array, rng: np.random.Generator) -> Peak:
         if best.value - start.value < _SETTLED and in_sigmas.max() < 10 * _STEP:
             break
     point = best.point
-    if promised > 0.05:  # as on a wall of an external prior that no parameter runs along
+    walls = (np.abs(limits) < 10 * steps) & (np.abs(run.support() - point) > 20 * steps)
+    if promised > 0.05 or walls.sum() > 1:  # as on a slanted wall of an external prior
         point = _polished(run, lambda points: log_posterior(points)[0], point)
     return peak._replace(point=point)
 
@@ -135,7 +136,9 @@ def _polished(run: Run, log_posterior: Callable[[Array], Array], point: Array) -
     """Nelder and Mead's search, in each prior's cumulative probability."""
     unit, best = run.to_unit_cube(point[None])[0].clip(1e-15, 1 - 1e-15), np.inf
     for _ in range(20):  # each new start reopens a simplex that may have collapsed
-        steps = np.diag(np.where(unit < 0.5, 0.05, -0.05))
+        point = run.from_unit_cube(unit[None])[0]
+        down, up = run.to_unit_cube(point + leeway(run, point)) - unit
+        steps = np.diag(np.where(up > -down, up, down).clip(-0.05, 0.05))  # inwards
         found = minimize(
             lambda x: -log_posterior(run.from_unit_cube(x[None]))[0],
             unit,
@@ -144,6 +147,6 @@ def _polished(run: Run, log_posterior: Callable[[Array], Array], point: Array) -
             options={"initial_simplex": [unit, *(unit + steps)], "xatol": 1, "fatol": 1e-4},
         )
         unit, best, gain = found.x, found.fun, best - found.fun
-        if gain < 1e-2:
+        if gain < 1e-3:
             break
     return run.from_unit_cube(unit[None])[0]

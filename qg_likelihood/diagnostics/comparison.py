@@ -19,7 +19,7 @@ from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.forms import Form
 from qg_likelihood.maths.gamma_draws import cell_centres
 
-_POINTS, _ROUNDS, _DOF = 1024, 8, 6  # points for each form
+_POINTS, _ROUNDS, _DOF = 2048, 10, 6  # points for each proposal
 _GOOD_ERROR, _GOOD_POINTS = 0.1, 200
 
 
@@ -79,28 +79,32 @@ def compare(
     def to_points(normals: Array) -> Array:
         return run.from_unit_cube(ndtr(normals.clip(-7.5, 7.5)))
 
+    def weigh(count: int) -> tuple[Array, Array, Comparison]:
+        mixture = _with_tails(proposals)
+        normals = _draw(mixture, count, rng)
+        points = to_points(normals)
+        log_weights = loglikes(*emulator(points)) + run.log_external(points)
+        log_weights -= logsumexp([t.logpdf(normals) for t in mixture], axis=0)
+        log_weights = (log_weights - np.vecdot(normals, normals) / 2).clip(-1e300)
+        weights = softmax(log_weights, axis=1)
+        return normals, log_weights, Comparison(list(forms), points, weights, error)
+
     emulator, error = Emulator(run), np.inf
     proposals = [_first_proposal(run, peak)] * len(forms)
     batch = 2 ** int(np.ceil(np.log2(3 * len(run.names) + 2)))
     for number in range(_ROUNDS):
-        design = to_points(_draw(proposals, 8 * batch, rng))
+        design = to_points(_draw(_with_tails(proposals), 8 * batch, rng))
         design = np.unique(design[run.log_external(design) > -np.inf], axis=0)
-        design = rng.permutation(design)[: batch * len(forms)]
+        design = rng.permutation(design)[: batch * (len(forms) + 1)]
         guess = loglikes(*emulator(design)) if number else None
         learnt = emulator.learn(design)
         if guess is not None:
             error = _error(guess, loglikes(*learnt), len(run.names))
-        for _ in range(2):
-            normals = _draw(proposals, _POINTS, rng)
-            points = to_points(normals)
-            log_weights = loglikes(*emulator(points)) + run.log_external(points)
-            log_weights -= logsumexp([t.logpdf(normals) for t in proposals], axis=0)
-            log_weights = (log_weights - np.vecdot(normals, normals) / 2).clip(-1e300)
-            proposals = [_adapted(normals, row) for row in log_weights]
-            result = Comparison(list(forms), points, softmax(log_weights, axis=1), error)
-            if result.settled:
-                return result
-    return result
+        normals, log_weights, result = weigh(_POINTS // 4)
+        proposals = [_adapted(normals, row) for row in log_weights]
+        if result.settled:
+            break
+    return weigh(_POINTS)[2]
 
 
 def _first_proposal(run: Run, peak: Peak) -> multivariate_t:
@@ -112,6 +116,12 @@ def _first_proposal(run: Run, peak: Peak) -> multivariate_t:
     per_normal = margin / 100 / (normals[1] - normals[0])
     precision = peak.curvature * np.outer(per_normal, per_normal) + np.eye(len(point))
     return multivariate_t(normals[0], np.linalg.inv(precision), _DOF, allow_singular=True)
+
+
+def _with_tails(proposals: list[multivariate_t]) -> list[multivariate_t]:
+    """One more proposal, wide enough for the tails that the widths depend on."""
+    last = proposals[-1]
+    return [*proposals, multivariate_t(last.loc, 6 * last.shape, _DOF, allow_singular=True)]
 
 
 def _draw(proposals: list[multivariate_t], count: int, rng: np.random.Generator) -> Array:
@@ -142,7 +152,7 @@ def _error(guess: Array, truth: Array, n_params: int) -> float:
     """The larger rms error of the two forms' log L, where their posteriors are."""
     errors = []
     for guessed, true in zip(guess, truth, strict=True):
-        near = true > true.max() - 3 - n_params
+        near = true > true.max() - 4 - n_params
         if near.sum() < 3 or np.isinf(guessed[near]).any():
             return np.inf
         errors.append(np.sqrt(np.mean((guessed[near] - true[near]) ** 2)))

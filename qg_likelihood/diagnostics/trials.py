@@ -1,6 +1,7 @@
 """Truths drawn from a run's prior, and one simulated measurement for each."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,6 +13,7 @@ from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import ExactLikelihood
+from qg_likelihood.forms import forms_for
 
 NO_SIMULATOR = (
     "the bundle's field cannot simulate the theory's xi. Give the theory a method "
@@ -48,6 +50,7 @@ class Trials:
                     f"{run.field.entries}."
                 )
 
+        xi: Array | None
         powers, exact = theories.mode_powers, None
         if theories.has_powers:
             usable = run.field.spectral().usable(powers)
@@ -58,9 +61,7 @@ class Trials:
             xi = run.simulate_by_theory(truths, rng)
         elif theories.has_powers:
             xi, exact = run.bundle.simulate_trials(run.field, powers, rng)
-        elif (form := run.stand_in()).draws_modes:
-            xi = np.vstack([form.draw(mean, 1, rng) for mean in theories.xi])
-        else:
+        elif (xi := _from_tilted_modes(run, theories.xi, rng)) is None:
             raise InputError(
                 f"{run.source}: a coverage test simulates a measurement at each truth, and "
                 f"{NO_SIMULATOR}"
@@ -68,6 +69,16 @@ class Trials:
         require(run.field.possible(xi), steep)
         exact = None if run.theory.recovered_powers else exact
         return cls(truths, log_prior, theories, xi, exact)
+
+
+def _from_tilted_modes(run: Run, means: Array, rng: np.random.Generator) -> Array | None:
+    """A measurement of modes that have each mean ξ, if a form can find such modes."""
+    for kind in forms_for(run.bundle).values():
+        if kind.draws_modes:
+            form = kind(run.bundle, run.field, run.settings)
+            with suppress(InputError):
+                return np.vstack([form.draw(mean, 1, rng) for mean in means])
+    return None
 
 
 def draw_from_prior(

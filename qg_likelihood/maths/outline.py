@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from qg_likelihood._support.arrays import Array
 
@@ -27,7 +27,7 @@ class Outline:
         # Weights that add up to t give |Σ w offset|² + (t - 1)², least at D² / (1 + D²).
         target = np.append(np.zeros(len(point)), 1.0)
         matrix = np.vstack([offsets.T, np.ones(len(offsets))])
-        weights = nnls(matrix, target, maxiter=5000)[0]
+        weights = lsq_linear(matrix, target, (0, np.inf), method="bvls").x
         return float(np.linalg.norm(weights @ offsets) / weights.sum())
 
     def _distances(self, point: Array) -> Array:

@@ -211,9 +211,9 @@ def _principal_axes(theories: Array) -> Array:
 
 
 def _feature_axes(theories: Array, count: int) -> Array:
-    """`RangeDensity.axes`, with the theories between -1.5 and 1.5 in each feature."""
+    """`RangeDensity.axes`, with the theories between -1 and 1 in each feature."""
     found = _principal_axes(theories)[:, :count]
     projected = theories @ found
     low, high = projected.min(axis=0), projected.max(axis=0)
-    axes = np.vstack([found, -(low + high) / 2]) * 3 / (high - low)
+    axes = np.vstack([found, -(low + high) / 2]) * 2 / (high - low)
     return np.pad(axes, [(0, 0), (0, count - found.shape[1])])

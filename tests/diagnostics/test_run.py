@@ -85,7 +85,9 @@ def with_theory(info, name):
 
 def test_an_overridden_get_xi_is_the_model(check):
     info = with_theory(cobaya_input(data="xi.txt", n_lags=12), "Biased")
-    _, sampler = cobaya.run(info | {"sampler": {"minimize": {"seed": 0}}})
+    _, sampler = cobaya.run(
+        info | {"sampler": {"minimize": {"seed": 0, "override_bobyqa": {"rhoend": 1e-4}}}}
+    )
     minimum = sampler.products()["minimum"]
     expected = {name: minimum[name] for name in ("A", "k0")}
     assert check(info)["best_fit"] == pytest.approx(expected, abs=0.01)

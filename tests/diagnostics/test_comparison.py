@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import qg_likelihood as qg
+from qg_likelihood.cli import main
+from qg_likelihood.diagnostics.best_fit import best_fit
+from qg_likelihood.diagnostics.run import Run
+from qg_likelihood.methods import GridPosterior
+
+from reference import cobaya_input, flat, recipe
+
+CALLS = []
+
+
+class Counting(qg.XiTheory):
+    def calculate(self, state, want_derived=True, **params):
+        CALLS.append(params)
+        super().calculate(state, want_derived, **params)
+
+
+def report(write_yaml, info):
+    assert main(["check", write_yaml(info)]) == 0
+    return json.loads(Path("check/check.json").read_text())["gaussian"]
+
+
+@pytest.mark.parametrize("form", ["quasi_gaussian", "tilted", "gaussian_at_theta"])
+def test_both_posteriors_against_a_grid(write_yaml, model, measured, form):
+    CALLS.clear()
+    info = cobaya_input(data="xi.txt", n_lags=12, form=form)
+    found = report(write_yaml, info | {"theory": {f"{__name__}.Counting": None}})
+    assert len(CALLS) < 150
+    assert found["settled"]
+    axes = {"A": np.linspace(0.3, 3, 70), "k0": np.linspace(0.6, 1.5, 60)}
+    powers = model.mode_powers(A=axes["A"][:, None], k0=axes["k0"])
+    for name, prefix in (form, ""), ("gaussian", "gaussian_"):
+        like = qg.XiLikelihood(form=name, data=measured, n_lags=12)
+        grid = GridPosterior(axes, like(mode_powers=powers))
+        for p in axes:
+            tolerance = 0.04 * grid.std[p]
+            assert found[f"{prefix}mean"][p] == pytest.approx(grid.mean[p], abs=tolerance)
+            assert found[f"{prefix}sd"][p] == pytest.approx(grid.std[p], abs=tolerance)
+    assert found["adequate"] is False
+
+
+def test_with_many_modes_the_gaussian_is_adequate(write_yaml, capsys):
+    block = recipe(realisations=4000)
+    block["field"]["count"] = 2000
+    (bundle := qg.calibrate(block)).save("b.npz")
+    np.savetxt("xi.txt", qg.XiModel(bundle.field).simulate(0, A=1, k0=1))
+    found = report(write_yaml, cobaya_input(bundle="b.npz", data="xi.txt", form="gaussian"))
+    assert (found["compared_with"], found["adequate"]) == ("quasi_gaussian", True)
+    assert "the Gaussian is adequate" in capsys.readouterr().out
+
+
+def test_eight_parameters_take_few_calls(write_yaml):
+    names = [f"b{i}" for i in range(8)]
+    Path("bands.py").write_text(
+        f"import numpy as np\ndef P(k, {', '.join(names)}):\n"
+        f"    nodes = np.interp(k, np.linspace(0, 2, 8), [{', '.join(names)}])\n"
+        f"    return np.exp(nodes - k**2)\n"
+    )
+    block = recipe(n_lags=16, realisations=4000)
+    block["field"]["count"] = 30
+    (bundle := qg.calibrate(block)).save("b.npz")
+    np.savetxt("xi.txt", qg.XiModel(bundle.field).simulate(0, A=1, k0=1))
+    params = dict.fromkeys(names, flat(-2, 2))
+    info = cobaya_input(params=params, bundle="b.npz", data="xi.txt", form="tilted")
+    CALLS.clear()
+    found = report(
+        write_yaml, info | {"theory": {f"{__name__}.Counting": {"spectrum": "bands:P"}}}
+    )
+    assert found["settled"]
+    assert len(CALLS) < 450
+    assert all(abs(found["mean"][b]) < 4 * found["sd"][b] for b in names)
+
+
+def test_the_best_fit_on_a_slanted_wall(model, measured, rng):
+    info = cobaya_input(n_lags=12) | {
+        "prior": {"wall": "lambda A, k0: 0 if A + 2 * k0 < 2.4 else -np.inf"}
+    }
+    k0 = np.linspace(0.6, 1.0, 401)
+    values = qg.XiLikelihood(data=measured, n_lags=12)(model.xi(A=2.4 - 2 * k0, k0=k0))
+    best = k0[np.argmax(values)]
+    assert_allclose(
+        best_fit(Run(info), measured[:12], rng).point, [2.4 - 2 * best, best], atol=0.02
+    )
