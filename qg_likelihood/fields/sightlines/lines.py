@@ -16,7 +16,36 @@ from qg_likelihood.fields.sightlines.waves import Waves
 from qg_likelihood.maths.splines import local_cubics
 
 _Z_STEP = 0.04  # in log(1 + z), between the nodes at which the theory gives P
-_CACHED = 128  # sets of waves; a survey may have more than memory can hold
+# A survey may have more waves and responses than memory can hold.
+_CACHED_WAVES, _CACHED_NUMBERS = 128, 2**23
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line:
+    """One sightline. It takes P from the redshift `nodes`, with these `node_weights`."""
+
+    index: int
+    unit: float
+    waves: Waves
+    estimator: Estimator
+    sigma: Array
+    nodes: slice
+    node_weights: Array
+
+    def powers(self, spectra: Array) -> Array:
+        """Rows of P at its own redshift."""
+        return self.node_weights @ spectra[:, self.nodes]
+
+    def draws(
+        self, powers: Array, count: int, rows: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """`count` arrays of simulated lag sums. `powers` has a row for each, or for all."""
+        amplitudes = self.waves.amplitudes(powers / self.unit)
+        for _ in range(count):
+            pixels = self.waves.draw(amplitudes, rows, rng)
+            if self.sigma.any():
+                pixels += self.sigma * rng.standard_normal(pixels.shape)
+            yield self.estimator.sums(pixels)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,67 +106,53 @@ class Lines:
         """The matrix that turns P into the mean of all lag sums, and the noise's part."""
         signal, noise = np.zeros((*self.shape, self.n_lags)), np.zeros(self.n_lags)
         for index, count in enumerate(self.counts):
-            own_signal, own_noise = self.response(index)
-            nodes, weights = self._nodes(index)
-            signal[nodes] += count * weights[:, None, None] * own_signal
+            line = self.line(index)
+            own_signal, own_noise = self.response(line)
+            signal[line.nodes] += count * line.node_weights[:, None, None] * own_signal
             noise += count * own_noise
         return signal.reshape(-1, self.n_lags), noise
 
-    def response(self, index: int) -> tuple[Array, Array]:
+    def response(self, line: Line) -> tuple[Array, Array]:
         """`window` for one sightline, and for P at its own redshift."""
-        estimator = self._estimator(index)
-        return (
-            self._waves(index).response(estimator) / self.unit,
-            estimator.noise_response(self.survey.pixels("noise", index)),
+        response = self._responses.get(line.index) or (
+            line.waves.response(line.estimator) / self.unit,
+            line.estimator.noise_response(line.sigma),
         )
+        if len(self._responses) * response[0].size < _CACHED_NUMBERS:
+            self._responses[line.index] = response
+        return response
 
     def signal_variances(self, mode_powers: Array) -> Array:
         """The ξ0 that each sightline alone would have without noise."""
-        spectra, variances = self.spectra(mode_powers[None]), np.empty(len(self.survey))
-        for index in range(len(variances)):
-            weights = self.survey.pixels("weights", index)
-            total = self.own_powers(index, spectra)[0] @ self.response(index)[0][:, 0]
-            variances[index] = total / (weights @ weights)
-        return variances
-
-    def own_powers(self, index: int, spectra: Array) -> Array:
-        """Rows of P at one sightline's redshift."""
-        nodes, weights = self._nodes(index)
-        return weights @ spectra[:, nodes]
-
-    def draws(
-        self, index: int, powers: Array, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Iterator[Array]:
-        """Simulated lag sums of one sightline: `shape[0]` arrays of `shape[1]` rows.
-
-        `powers` are its `own_powers`, with one row for each or one for all.
-        """
-        waves, estimator = self._waves(index), self._estimator(index)
-        amplitudes = waves.amplitudes(powers / self.unit)
-        sigma = self.survey.pixels("noise", index)
-        for _ in range(shape[0]):
-            pixels = waves.draw(amplitudes, shape[1], rng)
-            if sigma.any():
-                pixels += sigma * rng.standard_normal(pixels.shape)
-            yield estimator.sums(pixels)
+        spectra, variances = self.spectra(mode_powers[None]), []
+        for line in map(self.line, range(len(self.survey))):
+            total = line.powers(spectra)[0] @ self.response(line)[0][:, 0]
+            variances.append(total / np.sum(line.estimator.weights**2))
+        return np.array(variances)
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """The lag sums of the whole survey, for each row."""
         sums, spectra = np.zeros((len(mode_powers), self.n_lags)), self.spectra(mode_powers)
         for index, count in enumerate(self.counts):
-            powers = self.own_powers(index, spectra)
-            for drawn in self.draws(index, powers, (count, len(sums)), rng):
+            line = self.line(index)
+            for drawn in line.draws(line.powers(spectra), count, len(sums), rng):
                 sums += drawn
         return sums
 
-    def _nodes(self, index: int) -> tuple[slice, Array]:
-        weights = self.redshift_grid[1][index]
-        first, last = np.flatnonzero(weights)[[0, -1]]
-        return slice(first, last + 1), weights[first : last + 1]
-
-    def _estimator(self, index: int) -> Estimator:
-        weights = self.survey.pixels("weights", index)
-        return Estimator(weights, self.n_lags, self.pixels.n_trends)
+    def line(self, index: int) -> Line:
+        """One of the survey's sightlines."""
+        survey, on_nodes = self.survey, self.redshift_grid[1][index]
+        first, last = np.flatnonzero(on_nodes)[[0, -1]]
+        weights = survey.pixels("weights", index)
+        return Line(
+            index=index,
+            unit=self.unit,
+            waves=self._waves(index),
+            estimator=Estimator(weights, self.n_lags, self.pixels.n_trends),
+            sigma=survey.pixels("noise", index),
+            nodes=slice(first, last + 1),
+            node_weights=on_nodes[first : last + 1],
+        )
 
     def _waves(self, index: int) -> Waves:
         width = self._widths[index]
@@ -147,7 +162,7 @@ class Lines:
             width,
         )
         waves = self._cache.get(key) or Waves(self.pixels, *key)
-        if len(self._cache) < _CACHED:
+        if len(self._cache) < _CACHED_WAVES:
             self._cache[key] = waves
         return waves
 
@@ -158,4 +173,8 @@ class Lines:
 
     @cached_property
     def _cache(self) -> dict[tuple[int, float, float], Waves]:
+        return {}
+
+    @cached_property
+    def _responses(self) -> dict[int, tuple[Array, Array]]:
         return {}

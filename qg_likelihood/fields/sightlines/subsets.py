@@ -44,8 +44,8 @@ class Subsets:
         pairs = max(_PAIRS, min(2000 // len(counts), lines.rows_at_once))
         differences, shapes = np.empty((len(counts), pairs, len(lags))), []
         for index in range(len(counts)):
-            powers = lines.own_powers(index, spectra)
-            first, second = lines.draws(index, powers, (2, pairs), rng)
+            line = lines.line(index)
+            first, second = line.draws(line.powers(spectra), 2, pairs, rng)
             differences[index] = (first - second)[:, lags]
             mean = (first + second).sum(axis=0)
             shapes.append(mean[min(1, len(mean) - 1)] / (mean[0] or 1))
@@ -67,14 +67,15 @@ class Subsets:
         lines, spectra = self.lines, self.lines.spectra(mode_powers)
         total = np.zeros((len(mode_powers), lines.n_lags))
         for index, count in self._choose(rng):
-            signal, noise = lines.response(index)
-            powers = lines.own_powers(index, spectra)
+            line = lines.line(index)
+            (signal, noise), powers = lines.response(line), line.powers(spectra)
             root = np.sqrt(self.probabilities[index])
-            for start in range(0, len(total), lines.rows_at_once):
-                rows = slice(start, start + lines.rows_at_once)
+            step = max(1, 2**18 // line.waves.n_pixels)  # for the memory of long ones
+            for start in range(0, len(total), step):
+                rows = slice(start, start + step)
                 part, own = total[rows], powers[rows] if len(powers) > 1 else powers
                 mean = own @ signal + noise
-                for sums in lines.draws(index, own, (count, len(part)), rng):
+                for sums in line.draws(own, count, len(part), rng):
                     signs = np.where(2 * rng.random((len(part), 1)) < 1 + root, 1, -1)
                     part += (sums - mean) * (signs / root)
         return total
