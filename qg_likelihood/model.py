@@ -94,7 +94,13 @@ class XiModel:
         ndarray
             The separations are on the last axis.
         """
-        return self.field.expected_xi(self.mode_powers(**params))
+        xi = self.field.expected_xi(self.mode_powers(**params))
+        if np.isinf(xi).any():
+            raise InputError(
+                f"xi is infinite for the spectrum {self._name} at these parameters, as it "
+                f"is when P rises too steeply towards k = 0. Use a flatter spectrum."
+            )
+        return xi
 
     def simulate(self, /, rng: np.random.Generator | int, **params: ArrayLike) -> Array:
         """A simulated measurement of ξ.

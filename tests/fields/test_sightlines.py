@@ -192,7 +192,9 @@ def test_z_is_a_parameter_only_where_the_field_has_none(workdir, toy):
         get_model(cobaya_input("with_z:P", alone))
 
 
-@given(st.lists(st.booleans(), min_size=3, max_size=30), st.floats(-3, 1), st.floats(0, 2))
+@given(
+    st.lists(st.booleans(), min_size=3, max_size=30), st.floats(-2.9, 1), st.floats(0, 2)
+)
 def test_mean_and_draws_are_inside_the_bounds_for_any_mask(gaps, slope, noise):
     line = {"n_pixels": 34, "masked": np.flatnonzero(gaps).tolist(), "noise": noise}
     model = qg.XiModel(SightlinesField(n_lags=4, spacing=1, sightlines=[line]), "power_law")

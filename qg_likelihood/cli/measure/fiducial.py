@@ -28,6 +28,8 @@ def fiducial(field: LagField, xi: Array, args: Namespace) -> tuple[dict[str, Any
                 f"the spectrum {name} is zero at every wavenumber of the field. Check the "
                 f"parameters and the units of length."
             )
+        if args.spectrum not in (None, _FOREST["model"]):
+            model.xi(**params)  # which refuses a spectrum that diverges
     return {"model": name, **params}, powers
 
 
