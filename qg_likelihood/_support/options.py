@@ -62,7 +62,9 @@ def parse_yaml(text: str, source: object) -> Any:
         mark = getattr(error, "problem_mark", None)
         place = f"{source}, line {mark.line + 1}" if mark else source
         problem = getattr(error, "problem", None) or "it has a value that cannot be read"
-        raise InputError(f"{place}: not valid YAML ({problem}).") from None
+        odd = "'\\t'" in problem or "\N{NO-BREAK SPACE}" in text
+        hint = " Write plain spaces in place of tabs and no-break spaces." * odd
+        raise InputError(f"{place}: not valid YAML ({problem}).{hint}") from None
 
 
 def format_yaml(content: Mapping[str, Any], comment: str | None = None) -> bytes:

@@ -11,7 +11,7 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 
 _OPTION_SECTION = "module_options"  # cosmosis.datablock.option_section
-_OWN_OPTIONS = ("file", "spectrum", "section", "xi_section", "like_name")
+_OWN_OPTIONS = ("file", "spectrum", "python_path", "section", "xi_section", "like_name")
 _BLOCKS = ("spectrum", "cuts")
 _OWN_RESUME = ("nautilus", "polychord", "multinest")  # each reads `resume` in its section
 
@@ -31,7 +31,8 @@ def setup(options: Any) -> Config:
     }
     key = f"{given.get('like_name', 'qg')}_like"
     if "xi_section" not in given:
-        core = ParametricLikelihood(_value(given, "spectrum") or "gaussian", **chosen)
+        spectrum = _value(given, "spectrum") or "gaussian"
+        core = ParametricLikelihood(spectrum, given.get("python_path"), **chosen)
         _check_unchanged(options, key, core.like)
         return key, _from_spectrum(core, given.get("section", "qg"))
     if "spectrum" in given:

@@ -12,15 +12,15 @@ from qg_likelihood.likelihood import OPTIONS
 class MontePythonAdapter:
     """Put this before MontePython's ``Likelihood`` among the bases of a class.
 
-    That class turns the lines of the ``.data`` file into attributes: `spectrum`, the
-    options of `XiLikelihood`, `use_nuisance` and `content`.
+    That class turns the lines of the ``.data`` file into attributes: `spectrum`,
+    `python_path`, the options of `XiLikelihood`, `use_nuisance` and `content`.
     """
 
     use_nuisance: list[str]
 
     def __init__(self, path: str, data: Any, command_line: Any) -> None:
         super().__init__(path, data, command_line)  # type: ignore[call-arg]
-        names = ("spectrum", *OPTIONS)
+        names = ("spectrum", "python_path", *OPTIONS)
         self._core = core = ParametricLikelihood(
             **{name: getattr(self, name) for name in names if hasattr(self, name)}
         )

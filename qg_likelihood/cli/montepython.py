@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support.files import find, write_all
+from qg_likelihood._support.files import expand_home, find, write_all
 from qg_likelihood._support.text import shell
 from qg_likelihood.bundle import find_bundle
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
@@ -52,12 +52,12 @@ def montepython(args: Namespace) -> None:
         raise InputError(f"--name {name} cannot name a Python class; use letters and _.")
     run = Run(args.run, args.likelihood)
     parameters = _parameters(run)
-    bundle, data = run.options["bundle"], run.options.get("data")
+    bundle = run.options["bundle"]
     settings = {
-        "spectrum": _spectrum(run),
+        **_theory_options(run),
         **run.options,
         "bundle": bundle if bundle == "toy" else _path(find_bundle(bundle)),
-        "data": _path(find(data, "data file")) if isinstance(data, str) else data,
+        "data": _absolute(run.options.get("data"), "data file"),
         "use_nuisance": list(parameters),
         "content": run.likelihood().content_hash,
     }
@@ -94,12 +94,22 @@ def _literal(option: str, value: Any) -> str:
     return re.sub(r"\binf\b", "1e999", text) if option == "cuts" else text
 
 
-def _spectrum(run: Run) -> Any:
-    """The option of `XiTheory`, with the absolute path of a table."""
-    spectrum = next(iter(blocks_of(run.info, "theory", "XiTheory").values()))["spectrum"]
-    if isinstance(spectrum, dict) and "file" in spectrum:
-        return spectrum | {"file": _path(find(spectrum["file"], "spectrum's table"))}
-    return spectrum
+def _theory_options(run: Run) -> dict[str, Any]:
+    (block,) = blocks_of(run.info, "theory", "XiTheory").values()
+    spectrum, folder = block["spectrum"], block.get("python_path")
+    if isinstance(spectrum, dict):
+        spectrum = _absolute(spectrum, "spectrum's table")
+    where = {"python_path": _path(expand_home(folder).resolve())} if folder else {}
+    return {"spectrum": spectrum, **where}
+
+
+def _absolute(value: Any, name: str) -> Any:
+    """A path, a block with a `file`, or a list of those, as seen from any folder."""
+    if isinstance(value, list):
+        return [_absolute(item, name) for item in value]
+    if isinstance(value, dict) and "file" in value:
+        return value | {"file": _absolute(value["file"], name)}
+    return _path(find(value, name)) if isinstance(value, str) else value
 
 
 def _edges(lower: float, upper: float) -> tuple[float, float]:
@@ -114,7 +124,7 @@ def _parameters(run: Run) -> dict[str, list[Any]]:
     """MontePython's row for each of the spectrum's parameters."""
     low, high = run.bounds()
     values = run.spectrum_at((low + high) / 2)
-    if values is None:
+    if values is None or len(run.info["theory"]) > 1:
         raise InputError(
             f"{run.source} has a theory of its own, which MontePython cannot run. Call "
             f"qg_likelihood.XiLikelihood from a MontePython likelihood of your own."

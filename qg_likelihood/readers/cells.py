@@ -56,6 +56,15 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+def remedy_for(cell: str) -> str:
+    """What to do about text where a number should be."""
+    if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+        return "Write a negative number with a minus in front"
+    if re.fullmatch(r"[+-]?\d{1,3}([\s.,']\d{3})+([.,]\d+)?", cell):
+        return "Write nothing between thousands"
+    return "Correct it, or start the line with # if it is a comment or holds units"
+
+
 def clean_name(name: str) -> str:
     """A column's name without its unit, its argument, TeX or capitals, and with ξ as xi."""
     bare = re.sub(r"[$\\#]", "", without_brackets(name)).strip("\"' \t").casefold()

@@ -20,7 +20,12 @@ from qg_likelihood.readers.cells import (
 logger = logging.getLogger("qg_likelihood")
 
 _SAMPLE = 2000  # rows that decide the dialect
-_COMMENT_MARKS = ("#", "%", "!", "//", '"#')
+_COMMENT_MARKS = ("#", "%", "!", "//", '"#', "```")
+_UNIT = re.compile(
+    r"-?|[\[(].*[\])]|%|°.|[kmn]?(m|s|g|k|v|w|jy|hz|pc)|mpc|d|days?|h|yr|mag|deg|arcmin|"
+    r"adu|ppm|utc|\w+(/\w+)+|\w+\^.+",
+    re.I,
+)
 _DATE = re.compile(r"\d{4}-\d\d[-\d:T .Z+]*$")
 
 
@@ -84,6 +89,8 @@ def find_layout(text: str, path: Path, *, pixels: bool) -> Layout:
         )
     if titles:
         logger.info("%s: the rows begin below line %d, %r.", path, *titles[-1])
+    if len(titles) > 1 and _has_units(titles[-2:], dialect, width):
+        titles.pop()
 
     first, last = rows[0].number, rows[-1].number
     among = [line for line in empty if first < line.number < last]
@@ -190,6 +197,12 @@ def _is_damaged_row(line: str, dialect: Dialect, width: int) -> bool:
 def _is_row_of(width: int, line: str, dialect: Dialect) -> bool:
     """Whether a line has so many cells, and a number among them."""
     return len(dialect.split(line)) == width and _count(line)[0] > 0
+
+
+def _has_units(lines: Sequence[Line], dialect: Dialect, width: int) -> bool:
+    """Whether these two lines are a header and a row of units."""
+    names, units = (dialect.split(line.text) for line in lines)
+    return len(names) == len(units) == width > 1 and all(map(_UNIT.fullmatch, units))
 
 
 def _is_rule(line: str) -> bool:

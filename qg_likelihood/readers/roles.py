@@ -28,11 +28,13 @@ def choose_series(table: Table, free: Sequence[int], *, axis: str) -> list[int]:
     """
     errors = {error_of(table, column, free) for column in free}
     series = [column for column in free if column not in errors]
+    if axis:  # repeated times would show if a label stood for several series
+        series = [column for column in series if not _holds_remarks(table, column)]
     aside = [c for c in series if _ASIDE.fullmatch(table.name(c))]
-    if texts := [column for column in series if table.is_text(column)]:
+    if texts := [column for column in series if _holds_words(table, column)]:
         problem = f"{table.title(texts[:1])} holds text"
     elif not series:
-        problem = "every column looks like times, and none like a series"
+        problem = "no column looks like a series"
     elif 0 < len(aside) < len(series):
         problem = f"{table.title(aside[:1])} may not be a series"
     elif axis and len(series) > 1 and not _of_one_kind(table, series, axis == "dates"):
@@ -63,6 +65,16 @@ def read_sigma(table: Table, column: int) -> Array:
     values = table.numbers([column], gaps=True)[:, 0]
     with np.errstate(all="ignore"):
         return np.where(values >= 0, values ** _power(table, column), np.nan)
+
+
+def _holds_words(table: Table, column: int) -> bool:
+    """Not so for numbers in a style that is refused, which reading them will explain."""
+    return table.is_text(column) and not re.match(r"\W*\d", table.texts[column][1])
+
+
+def _holds_remarks(table: Table, column: int) -> bool:
+    """Words that can be left out. A flag may instead say that a row is bad."""
+    return _holds_words(table, column) and not _ASIDE.fullmatch(table.name(column))
 
 
 def _power(table: Table, column: int) -> float:

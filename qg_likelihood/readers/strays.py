@@ -1,4 +1,4 @@
-"""Numbers in a series that are no measurement: marks for a missing value, and totals."""
+"""Numbers in a table that are no measurement: marks for a missing value, and totals."""
 
 import logging
 import re
@@ -18,11 +18,25 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|min|max):?
 
 def check_labels(table: Table) -> None:
     """Refuse a last row that is labelled as a summary of the others."""
-    if table.is_text(0) and _SUMMARY.fullmatch(label := table.cells(0)[-1]):
+    if 0 in table.texts and _SUMMARY.fullmatch(label := table.cells(0)[-1]):
         raise InputError(
             f"{table.place(len(table.values) - 1)}: {label!r} sums up the other rows. "
             f"Delete the line, or start it with #."
         )
+
+
+def check_last_row(table: Table, rows: Array) -> None:
+    """Refuse a last row that is the sum or the mean of the `rows` above it."""
+    if len(rows) < 10:
+        return
+    with np.errstate(all="ignore"):
+        total, tolerance = rows[:-1].sum(axis=0), 1e-4 * rows[:-1].std(axis=0)
+        for name, summary in ("sum", total), ("mean", total / (len(rows) - 1)):
+            if (np.abs(rows[-1] - summary) < tolerance).all():
+                raise InputError(
+                    f"{table.place(len(table.values) - 1)}: this row is the {name} of the "
+                    f"others. Delete the line, or start it with #."
+                )
 
 
 def check_values(table: Table, columns: Sequence[int], values: Array) -> None:

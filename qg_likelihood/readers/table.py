@@ -19,7 +19,7 @@ from qg_likelihood._support.archive import NPY_MARK, parse_npy
 from qg_likelihood._support.arrays import Array, as_floats, is_increasing
 from qg_likelihood._support.files import PathLike, decode, find, read_bytes, read_pieces
 from qg_likelihood.errors import InputError
-from qg_likelihood.readers.cells import clean_name, is_missing
+from qg_likelihood.readers.cells import clean_name, is_missing, remedy_for
 from qg_likelihood.readers.layout import Layout, find_layout
 from qg_likelihood.readers.text_size import check_size
 
@@ -101,9 +101,9 @@ class Table:
         column = columns[position]
         cells = dict(d[column] for d in (self.gaps, self.texts) if column in d)
         cell = cells.get(row, str(values[row, position]))
-        comment = ", or start the line with # if it is a comment" * (column in self.texts)
+        remedy = remedy_for(cell) if column in self.texts else "Correct it"
         problem = f"{cell!r} is not a finite number" if cell else "a cell is empty"
-        raise InputError(f"{self.place(row)}: {problem}. Correct it{comment}.")
+        raise InputError(f"{self.place(row)}: {problem}. {remedy}.")
 
     def find(self, wanted: Any, option: str) -> int:
         """The column with this name, in any letter case, or at this position from 0."""

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import yaml
 from cobaya.model import get_model
 
 import qg_likelihood as qg
@@ -202,3 +203,57 @@ def test_data_written_in_the_input_carry_over(in_montepython, measured):
     write, loglkl = in_montepython
     assert write(cobaya_input(data=measured.tolist())) == 0
     assert loglkl(POINT) == pytest.approx(in_cobaya(data="xi.txt"), abs=1e-10)
+
+
+def test_a_binned_field_with_cuts_and_a_table(in_montepython, in_cosmosis, monkeypatch):
+    write, loglkl = in_montepython
+    main(["init", "."])
+    qg.calibrate("yaml/calibrate_wtheta.yaml").save("w.npz")
+    options = {"bundle": "w.npz", "form": "tilted", "data": "data/simulated_wtheta.txt"}
+    table = {"model": "table", "file": "data/wtheta_cl.txt", "pivot": 50}
+    point, cuts = {"A": 1.2, "n": 0.1}, {"min": 2}
+    expected = in_cobaya(point, table, cuts=cuts, **options)
+    assert abs(expected - in_cobaya(point, table, **options)) > 1
+
+    as_text = {
+        "spectrum": yaml.safe_dump(table, default_flow_style=True),
+        "cuts": "{min: 2}",
+    }
+    assert in_cosmosis(options | as_text, {"qg": point}) == pytest.approx(
+        expected, abs=1e-8
+    )
+    options["data"] = [{"file": options["data"]}]
+    params = dict.fromkeys(point, flat(-2, 2))
+    assert write(cobaya_input(table, params, cuts=cuts, **options)) == 0
+    Path("elsewhere").mkdir()
+    Path("elsewhere/tree").symlink_to("../tree")
+    monkeypatch.chdir("elsewhere")
+    assert loglkl(point) == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_spectrum_on_a_python_path(in_montepython, in_cosmosis, toy):
+    write, loglkl = in_montepython
+    Path("code").mkdir()
+    Path("code/far_spectrum.py").write_text("P = lambda k, A: A / (1 + k)")
+    info = cobaya_input("far_spectrum:P", {"A": flat(0, 1)})
+    info["theory"]["qg_likelihood.XiTheory"]["python_path"] = "code"
+    expected = qg.XiLikelihood()(mode_powers=0.5 / (1 + toy.field.wavenumbers))
+    assert write(info) == 0
+    assert str(Path("code").resolve()) in next(Path("tree").rglob("*.data")).read_text()
+    assert loglkl({"A": 0.5}) == pytest.approx(expected)
+    options = {"spectrum": "far_spectrum:P", "python_path": "code"}
+    assert in_cosmosis(options, {"qg": {"A": 0.5}}) == pytest.approx(expected)
+
+
+def test_a_parameter_that_another_theory_derives_is_refused(in_montepython, capsys):
+    Path("deriving.py").write_text(
+        "from cobaya.theory import Theory\n"
+        "class Slope(Theory):\n"
+        "    params = {'n_F': {'derived': True}}\n"
+        "    def calculate(self, state, want_derived=True):\n"
+        "        state['derived'] = {'n_F': -2.0}\n"
+    )
+    info = cobaya_input("lya_pd13", {"A_F": flat(0, 1)})
+    info["theory"]["deriving.Slope"] = {"python_path": "."}
+    assert in_montepython[0](info) == 2
+    assert "theory of its own" in capsys.readouterr().err

@@ -97,7 +97,7 @@ def test_the_default_input_recovers_an_autoregressive_series(workdir, rng):
         assert grid.mean[name] == pytest.approx(truth, abs=3 * grid.std[name])
 
 
-def test_times_and_errors_reach_the_calibration_input(workdir, rng):
+def test_times_and_errors_reach_the_calibration_input(workdir, rng, capsys):
     g, sigma = rng.normal(size=40), np.round(rng.uniform(0.1, 0.3, 40), 3)
     g[[5, 6, 30]] = np.nan
     table = np.column_stack([sigma, g, 0.1 * np.arange(40)])[~np.isnan(g)]
@@ -109,6 +109,9 @@ def test_times_and_errors_reach_the_calibration_input(workdir, rng):
     assert field.sightlines[0].masked == ("5-6", 30)
     assert_allclose(field.sightlines[0].noise, np.where(np.isnan(g), 0, sigma))
     assert measure("g.txt", "--n-lags", 4, "--spacing", 6)[0][1] == 6
+    flags = "g.txt --n-lags 4 -o out.txt -f --write-input in.yaml --periodic"
+    assert main(["measure", *flags.split()]) == 2
+    assert "a periodic field has no noise" in capsys.readouterr().err
 
 
 def test_files_must_share_their_cadence(workdir, rng, capsys):

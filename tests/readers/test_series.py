@@ -181,6 +181,13 @@ def test_errors_become_noise(name, column, series):
     assert_allclose(pixels.noise, [np.where(np.isnan(MASKED), 0, SIGMA)])
 
 
+def test_remarks_beside_a_timed_series_are_left_out():
+    frame = {"date": DAYS, "flux": FLUX, "remarks": "clear"}
+    assert_array_equal(read(frame).values, [FLUX])
+    with pytest.raises(qg.InputError, match=r"line 2: '1,234\.5' .* between thousands"):
+        read(frame | {"flux": "1,234.5"})
+
+
 def test_errors_that_grow_evenly_are_no_times():
     assert_allclose(read({"flux": FLUX, "flux_err": 1 + TIME}).noise, [1 + TIME])
 
@@ -213,6 +220,7 @@ def test_a_missing_error_matters_only_for_the_noise():
         ({"flux": FLUX, "err_low": SIGMA, "err_high": SIGMA}, True),
         ({"flux": FLUX, "quality": 0}, True),
         ({"flux": FLUX, "band": "g"}, True),
+        ({"date": DAYS, "flux": FLUX, "flag": "bad"}, True),
     ],
 )
 def test_unclear_roles_are_asked_for(frame, header):

@@ -76,6 +76,7 @@ STYLES = {
     "comments": lambda frame: "% by hand\n" + saved(frame).replace("\n", " # ok\n! 1, 2\n"),
     "title": lambda frame: "2024 run, 3 of 12\n\nField B\n" + saved(frame),
     "blank rows": lambda frame: saved(frame).replace("\n", "\n\n,,\n"),
+    "fenced": lambda frame: f"```csv\n{saved(frame)}```\n",
     "capitals": lambda frame: saved(frame).upper(),
     "trailing commas": lambda frame: saved(frame).replace("\n", ",\n"),
     "fortran": lambda frame: saved(frame, float_format="%.8E").replace("E", "D"),
@@ -129,6 +130,7 @@ def test_one_reader_serves_xi_mocks_and_series(workdir, style):
         "when\txi\n05-01 12:00\t0.3\n05-01 13:00\t0.15\n05-01 14:00\t-0.01\n",
         "r xi flag\n" + TABLE.replace(".", ",").replace("\n", " ok\n"),
         "xi,0.3,0.15,-0.01\n",
+        "r,err,xi\nMpc/h,K^2,K^2\n" + CSV.replace(",", ",0.3,"),
         npy(XI),
         npy([XI]),
     ],
@@ -173,6 +175,8 @@ def test_choosing_a_column(workdir, column):
         ("xi,gap\n0.15,1.5625\n0.1,3.125\n0,4.6875\n", "line 2: the zero lag is missing"),
         ("s,xi,err\n0,0.3,1\n1.5625,0.2,1\n1.5625,0.1,1\n4.69,0,1\n", "line 4: lag 2 has"),
         ("Measured xi values\n# r err xi\n" + TABLE.replace(" ", " 0.3 "), "data_column"),
+        ("0.3\n(0.15)\n", "line 2: .* a minus in front"),
+        ("r;xi\n0;1.300,5\n1,5625;650,5\n", "line 2: .* nothing between thousands"),
         ("0.3\nnan\n", "line 2: 'nan'"),
         ("0.3\n1e999\n", "line 2: '1e999'"),
         ("0.3\nlost\n0.1\n", "line 2: 'lost'"),
@@ -313,6 +317,15 @@ def test_a_label_is_not_taken_for_the_zero_lag_of_mocks(workdir):
     assert np.array_equal(mocks("named.txt").xi, GRID)
     with pytest.raises(qg.InputError, match=r"may be a label.*--column"):
         mocks(write(workdir, npy(table)))
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("summary", ["mean", "sum"])
+def test_a_summary_is_not_taken_for_a_mock(workdir, summary, index):
+    frame = pd.DataFrame(GRID, columns=[f"xi{lag}" for lag in range(4)])
+    frame.loc[summary] = frame.agg(summary).round(6)
+    with pytest.raises(qg.InputError, match=r"line 14: .*other.*Delete the line"):
+        mocks(write(workdir, saved(frame, index=index)))
 
 
 def test_missing_cells_are_masked_pixels(workdir):

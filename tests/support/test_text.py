@@ -46,6 +46,12 @@ def test_a_key_given_twice_is_refused(text, message):
         parse_yaml(text, "input")
 
 
+@pytest.mark.parametrize("text", ["a:\n\tb: 1", "a:\N{NO-BREAK SPACE}1\nb: 2"])
+def test_spaces_that_yaml_refuses_are_named(text):
+    with pytest.raises(qg.InputError, match="Write plain spaces"):
+        parse_yaml(text, "input")
+
+
 def test_a_merged_key_may_be_overridden():
     text = "a: &a {x: 1, y: 2}\nb: {<<: *a, x: 3}\n"
     assert parse_yaml(text, "input")["b"] == {"x": 3, "y": 2}

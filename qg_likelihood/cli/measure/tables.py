@@ -22,7 +22,7 @@ _NOT_PERIODIC = ("rebin", "keep_mean", "noise", "resolution", "k_max")
 
 
 def measure_series(paths: Sequence[Path], args: Namespace) -> Result:
-    needs_noise = bool(args.write_input or getattr(args, "weighted", False))
+    needs_noise = bool(args.write_input or args.weighted)
     files = [_pixels(path, args, needs_noise and args.noise is None) for path in paths]
     series = [
         Series(values, noise)
@@ -78,9 +78,14 @@ def measure_boxes(paths: Sequence[Path], args: Namespace) -> Result:
     if args.write_input:
         refuse(args, _NOT_PERIODIC, "in the calibration input of a periodic field")
     dims, factor = args.dims or 1, args.rebin or 1
-    files = [_pixels(path, args) for path in paths]
+    files = [_pixels(path, args, bool(args.write_input)) for path in paths]
     stacks = [pixels.values for pixels in files]
     spacing, notes = _spacing(paths, files, args.spacing)
+    if any(noise is not None for pixels in files for noise in pixels.noise):
+        raise InputError(
+            "a periodic field has no noise, so its input cannot hold these errors. Leave "
+            "--periodic out, or pass --error-column none."
+        )
     if len({stack.shape[1:] for stack in stacks}) > 1:
         raise InputError(
             "periodic fields must all have the same shape; measure them apart."
