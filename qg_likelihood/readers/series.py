@@ -106,7 +106,7 @@ def _read_columns(
         logger.warning("%s: labels that are text are not checked for gaps.", table.source)
     free = [column for column in every if column not in taken]
     series = series or choose_series(table, free, axis=_kind(table, axes))
-    free = [column for column in free if column not in series]
+    free = sorted(set(free) - set(series))
     if named and len(named) != len(series) and named != [None]:
         raise InputError(f"give --error-column once for each of the {len(series)} series.")
     errors = (

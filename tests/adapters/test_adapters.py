@@ -249,8 +249,8 @@ def test_a_parameter_that_another_theory_derives_is_refused(in_montepython, caps
     Path("deriving.py").write_text(
         "from cobaya.theory import Theory\n"
         "class Slope(Theory):\n"
-        "    params = {'n_F': {'derived': True}}\n"
-        "    def calculate(self, state, want_derived=True):\n"
+        "    params = {'ns': 1.0, 'n_F': {'derived': True}}\n"
+        "    def calculate(self, state, want_derived=True, **values):\n"
         "        state['derived'] = {'n_F': -2.0}\n"
     )
     info = cobaya_input("lya_pd13", {"A_F": flat(0, 1)})
