@@ -96,7 +96,7 @@ def coverage(folder: Path) -> None:
     """The trials simulate every sightline, so at 600 they test the subsets too."""
     info = run_on(folder)
     info["likelihood"]["qg_likelihood.QGLikelihood"].pop("data")
-    for count in 4, 30, 600:
+    for count in 30, 600:
         bundle = qg.calibrate(measured(folder / str(count), count))
         report(info, bundle, f"{count} sightlines", QUASI)
 

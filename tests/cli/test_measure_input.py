@@ -37,7 +37,7 @@ def test_a_series_with_errors_is_weighted_by_them(workdir, rng):
     trends = np.vander(np.arange(80), 2)
     keep = np.eye(80) - trends @ np.linalg.pinv(trends)
     signal = np.trace(keep @ toeplitz(2 * np.exp(-np.arange(80) / 3))) / 80
-    assert_allclose(weights, (signal + sigma.min() ** 2) / (signal + sigma**2), rtol=2e-3)
+    assert_allclose(weights, (signal + sigma.min() ** 2) / (signal + sigma**2), rtol=0.01)
     assert field["remove_slope"]
     assert_allclose(xi, qg.measure_xi(flux, 4, weights=weights, remove_slope=True), 1e-12)
     assert status(flags) == 0
@@ -54,7 +54,7 @@ def test_a_sightline_with_more_signal_needs_less_weight(workdir, rng):
         xi0 = qg.calibrate(alone | {"range": None, "realisations": 50}).xi_mean[0]
         variances.append(xi0 * line.get("weights", 1) ** 2)
     assert len(variances) == 4
-    assert_allclose(variances, variances[0], rtol=2e-3)
+    assert_allclose(variances, variances[0], rtol=0.01)
 
 
 def test_many_pixels_go_in_a_binary_file(workdir, rng, capsys):

@@ -14,7 +14,7 @@ from qg_likelihood._support.files import find
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import Simulator, SpectralField
 from qg_likelihood.fields.lags import LagField
-from qg_likelihood.fields.sightlines import cut, subsets
+from qg_likelihood.fields.sightlines import cut, rough, subsets
 from qg_likelihood.fields.sightlines.estimator import lag_sums, trend_count
 from qg_likelihood.fields.sightlines.geometry import Sightline
 from qg_likelihood.fields.sightlines.lines import Lines
@@ -155,7 +155,7 @@ class SightlinesField(LagField, SpectralField):
         if sum(self._lines.counts) <= subsets.SIZE:
             return None
         typical = mode_powers.reshape(-1, len(self.wavenumbers)).mean(axis=0)
-        plan = subsets.Subsets.plan(self._lines, typical, rng)
+        plan = subsets.Subsets.plan(self._lines, typical)
         self.expected_xi(typical)  # or several threads would each compute the window
 
         def simulate(powers: Array, rng: np.random.Generator) -> Array:
@@ -182,8 +182,8 @@ class SightlinesField(LagField, SpectralField):
         return cut.cut_beyond_nyquist(self._lines, shares.sum(axis=0))
 
     def signal_variances(self, mode_powers: Array) -> Array:
-        """The ξ0 that each sightline alone would have without noise."""
-        return replace(self._lines, n_lags=1).signal_variances(mode_powers)
+        """Roughly, the ξ0 that each sightline alone would have without noise."""
+        return rough.signal_variances(self._lines, mode_powers)
 
     def with_aliases(self) -> Self:
         """The same field, as point samples of one with power far beyond the pixels."""

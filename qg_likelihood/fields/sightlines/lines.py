@@ -122,14 +122,6 @@ class Lines:
             self._responses[line.index] = response
         return response
 
-    def signal_variances(self, mode_powers: Array) -> Array:
-        """The ξ0 that each sightline alone would have without noise."""
-        spectra, variances = self.spectra(mode_powers[None]), []
-        for line in map(self.line, range(len(self.survey))):
-            total = line.powers(spectra)[0] @ self.response(line)[0][:, 0]
-            variances.append(total / np.sum(line.estimator.weights**2))
-        return np.array(variances)
-
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """The lag sums of the whole survey, for each row."""
         sums, spectra = np.zeros((len(mode_powers), self.n_lags)), self.spectra(mode_powers)

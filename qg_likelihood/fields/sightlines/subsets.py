@@ -13,14 +13,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qg_likelihood._support.arrays import Array, Indices
+from qg_likelihood.fields.sightlines import rough
 from qg_likelihood.fields.sightlines.lines import Lines
 
 #: How many sightlines stand in for all.
 SIZE = 40
 #: So many rows share one choice of sightlines, which makes them quick to draw together.
 ROWS = 250
-_PAIRS = 12  # of trial simulations, to judge each sightline by
-_MOST_LAGS = 24  # that it is judged at
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,35 +31,25 @@ class Subsets:
     order: Indices
 
     @classmethod
-    def plan(cls, lines: Lines, mode_powers: Array, rng: np.random.Generator) -> Self:
+    def plan(cls, lines: Lines, mode_powers: Array) -> Self:
         """Favour the sightlines that matter most for a spectrum like this one.
 
-        One's importance is the norm of its covariance, where the survey's is the identity.
-        So a sightline that dominates any combination of lags is always included. A poor
-        plan makes the result noisier, but does not bias it.
+        One's importance is the norm of its shares in the variance of each band. So a
+        sightline that dominates any band is always included. A poor plan makes the result
+        noisier, but does not bias it.
         """
-        spectra, counts = lines.spectra(mode_powers[None]), np.array(lines.counts)
-        lags = np.unique(np.geomspace(1, lines.n_lags, _MOST_LAGS).round().astype(int)) - 1
-        pairs = max(_PAIRS, min(2000 // len(counts), lines.rows_at_once))
-        differences, shapes = np.empty((len(counts), pairs, len(lags))), []
-        for index in range(len(counts)):
-            line = lines.line(index)
-            first, second = line.draws(line.powers(spectra), 2, pairs, rng)
-            differences[index] = (first - second)[:, lags]
-            mean = (first + second).sum(axis=0)
-            shapes.append(mean[min(1, len(mean) - 1)] / (mean[0] or 1))
-
-        differences /= np.abs(differences).max() or 1
-        covariance = np.einsum("l,lpi,lpj->ij", counts, differences, differences)
-        products = differences @ np.linalg.pinv(covariance, hermitian=True) @ differences.mT
-        importance = np.linalg.norm(np.triu(products, 1), axis=(1, 2))
+        counts, scatters = np.array(lines.counts), rough.scatters(lines, mode_powers)
+        totals = counts @ scatters
+        shares = scatters / np.where(totals > 0, totals, 1)
+        importance = np.linalg.norm(shares, axis=1)
         importance += 0.1 * np.average(importance, weights=counts) or 1  # none is left out
 
         def probabilities(log_factor: float) -> Array:
             return np.minimum(importance / importance.max() * np.exp(log_factor), 1)
 
         log_factor = brentq(lambda x: probabilities(x) @ counts - SIZE, -50, 50)
-        return cls(lines, probabilities(log_factor), np.argsort(shapes, kind="stable"))
+        order = np.argsort(shares[:, 0] / importance, kind="stable")
+        return cls(lines, probabilities(log_factor), order)
 
     def residuals(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """The survey's lag sums less their mean, for each row, from one subset."""
