@@ -66,9 +66,9 @@ def read_dates(cells: Sequence[str]) -> list[Times]:
     for parser, name in parsers:
         if 2 * _count(_parse(parser, sample)) > len(sample):
             dates = _parse(parser, cells)
-            readings.append(
-                (_over_midnight(dates) if parser is _clock_alone else dates, name)
-            )
+            if parser is _clock_alone and "day" not in "".join(sample):
+                dates = _over_midnight(dates)
+            readings.append((dates, name))
             if not name and _count(dates) == sum(map(bool, cells)):
                 break
     most = max((_count(dates) for dates, _ in readings), default=0)
@@ -173,10 +173,11 @@ def _split_clock(cell: str) -> tuple[str, timedelta]:
 
 
 def _clock_alone(cell: str) -> datetime:
+    """A time of day, or a duration as pandas writes it: 2 days 06:00:00."""
     day, clock = _split_clock(cell)
-    if day or not cell:
+    if not (days := re.fullmatch(r"(?:(\d+) days?)?", day)) or not cell:
         raise ValueError(cell)
-    return _NO_DAY + clock
+    return _NO_DAY + timedelta(days=int(days[1] or 0)) + clock
 
 
 def _over_midnight(clocks: Sequence[datetime | None]) -> list[datetime | None]:

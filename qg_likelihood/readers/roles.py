@@ -17,7 +17,7 @@ _JOIN = r"[ _.-]*"
 # Names that are no series, though it is not clear what they belong to.
 _ASIDE = re.compile(
     r"(.*[ _.-])?(err|errors?|sigma|unc|uncertainty|ivar|flags?|quality|mask|weights?)"
-    r"([ _.-].*)?|.*err(or)?\d?"
+    r"([ _.-].*)?|.*err(or)?\d?|(year|month|week|day|doy|hour|minute|second)s?"
 )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qg_likelihood._support import limits
-from qg_likelihood._support.arrays import Array, Flags
+from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers import strays
@@ -84,17 +84,18 @@ def read_pixels(
     layout = columns.layout or ("columns" if named else _layout(table, len(cells), n_lags))
     if layout == "rows":
         table, chosen = _turned(table, cells), []
-    pixels = _read_columns(table, chosen, columns, with_noise)
+    strays.check_labels(table)
+    pixels = _read_columns(table, *_roles(table, chosen, columns), with_noise)
     logger.info(
         "%s: %d series of %d pixels, in its %s.", table.source, *pixels.values.shape, layout
     )
     return pixels
 
 
-def _read_columns(
-    table: Table, series: list[int], given: Columns, with_noise: bool
-) -> Pixels:
-    strays.check_labels(table)
+def _roles(
+    table: Table, series: list[int], given: Columns
+) -> tuple[list[int], list[int | None], Axis | None]:
+    """The columns of the series, that of each one's errors, and the axis."""
     named = [_error_column(table, name) for name in given.errors]
     every = range(table.values.shape[1])
     known = {*series, *named, *(error_of(table, column, every) for column in every)}
@@ -106,15 +107,28 @@ def _read_columns(
         logger.warning("%s: labels that are text are not checked for gaps.", table.source)
     free = [column for column in every if column not in taken]
     series = series or choose_series(table, free, axis=_kind(table, axes))
-    free = sorted(set(free) - set(series))
-    if named and len(named) != len(series) and named != [None]:
-        raise InputError(f"give --error-column once for each of the {len(series)} series.")
-    errors = (
-        named * (len(series) // len(named))
-        if named
-        else [error_of(table, column, free) for column in series]
-    )
+    for other in axes[1:]:
+        if not other.is_index:
+            message = "%s: %s also looks like times, and is left out."
+            logger.info(message, table.source, table.title(other.columns))
 
+    if not named:
+        free = sorted(set(free) - set(series))
+        named = [error_of(table, column, free) for column in series]
+    elif named == [None]:
+        named *= len(series)
+    elif len(named) != len(series):
+        raise InputError(f"give --error-column once for each of the {len(series)} series.")
+    return series, named, axes[0] if axes else None
+
+
+def _read_columns(
+    table: Table,
+    series: list[int],
+    errors: list[int | None],
+    axis: Axis | None,
+    with_noise: bool,
+) -> Pixels:
     values = table.numbers(series, gaps=True)
     strays.check_values(table, series, values)
     sigma = np.zeros_like(values)
@@ -123,22 +137,14 @@ def _read_columns(
             sigma[:, position] = _sigma(table, column, values[:, position], with_noise)
     values[np.isinf(sigma)] = np.nan  # an inverse variance of zero
     sigma[np.isnan(values)] = 0
-
-    for other in axes[1:]:
-        if not other.is_index:
-            message = "%s: %s also looks like times, and is left out."
-            logger.info(message, table.source, table.title(other.columns))
-    if axes:
-        rows = ~np.isnan(values).all(axis=1) | np.isfinite(axes[0].readings[0].values)
-        pixels = _on_axis(table, axes[0], rows, values, sigma)
-    else:
-        pixels = Pixels(values.T, list(sigma.T))
+    pixels = _on_axis(table, axis, values, sigma) if axis else Pixels(values.T, [*sigma.T])
     noise = [None if c is None else s for c, s in zip(errors, pixels.noise, strict=True)]
     return dataclasses.replace(pixels, noise=noise if with_noise else ())
 
 
-def _on_axis(table: Table, axis: Axis, rows: Flags, values: Array, sigma: Array) -> Pixels:
-    """Put these rows in order of time, and mask the pixels that have none."""
+def _on_axis(table: Table, axis: Axis, values: Array, sigma: Array) -> Pixels:
+    """Put the rows in order of time, and mask the pixels that have none."""
+    rows = ~np.isnan(values).all(axis=1) | np.isfinite(axis.readings[0].values)
     if not rows.any():
         raise InputError(f"{table.source}: no row has both a time and a value.")
     grid, times = axis.grid(table, rows)

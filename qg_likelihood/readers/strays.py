@@ -56,9 +56,7 @@ def check_values(table: Table, columns: Sequence[int], values: Array) -> None:
                     )
             if not warned and (found := _suspect(series, known)):
                 row, reason = found
-                message = (
-                    "%s: %g in %s %s. If it is no measurement, write nan in its place."
-                )
+                message = "%s: %g in %s %s. If it is no measurement, leave it out."
                 logger.warning(
                     message, table.place(row), series[row], table.title([column]), reason
                 )
@@ -76,6 +74,8 @@ def _is_mark(extreme: float, known: Array) -> bool:
 def _suspect(series: Array, known: Array) -> tuple[int, str] | None:
     if len(known) < 10:
         return None
+    if known.min() == known.max():
+        return int(np.nanargmax(series)), "fills the whole series, which only dilutes xi"
     total = known[:-1].sum()
     if abs(series[-1] - total) < 1e-6 * abs(total) and len(np.unique(known)) > 9:
         return len(series) - 1, "is the sum of those above"

@@ -231,12 +231,20 @@ def _from_text(layout: Layout, path: Path) -> Table:
             values.append(math.nan if value is None else value)
             if cell and column >= filled:
                 filled = column + 1
-    names = layout.names(max(filled, 1), width)
+    names = layout.names(max(filled, 1), width) or _names_around_clock(layout, width)
     table = np.frombuffer(values).reshape(-1, width)[:, : max(filled, len(names), 1)]
     if table.shape[1] == 1:
         _check_single_column(layout, path)
     numbers = [line.number for line in lines]
     return Table(str(path), table, names, numbers, texts, gaps, layout)
+
+
+def _names_around_clock(layout: Layout, width: int) -> list[str]:
+    """Between spaces, a date and its time of day are two cells under one name."""
+    cells = layout.dialect.split(layout.rows[0].text)
+    clocks = [i for i, cell in enumerate(cells) if i and re.match(r"\d\d?:\d\d", cell)]
+    names = layout.names(width - 1, width - 1) if clocks else []
+    return [*names[: clocks[0]], "", *names[clocks[0] :]] if names else []
 
 
 def _check_single_column(layout: Layout, path: Path) -> None:

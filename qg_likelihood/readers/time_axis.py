@@ -18,6 +18,10 @@ _TIME_NAME = re.compile(
     r"((obs|mid|start|unix)[ _]?)?(time|date|datetime|timestamp|epoch|[bhmr]?t?k?jd|year|"
     r"wave|wavelength|loglam)s?([ _](utc|tdb|obs|mid|s|sec|ms|min|h|d|days?|yr|nm))?"
 )
+_MAYBE_TIME = re.compile(
+    r"[txzrs]|t[ _].*|days?|hours?|pos(ition)?|dist(ance)?|depth|"
+    r"lambda|freq(uency)?|vel(ocity)?"
+)
 _PARTS = {
     "year": "years?|yr|yyyy",
     "month": "months?|mon?|mm",
@@ -180,7 +184,8 @@ def _guessed(table: Table, column: int, has_axis: bool) -> Axis | None:
         even = _mostly_even(known) and (len(known) > 9 or _one_way(known))
         distinct = np.unique(known)
         shuffled = len(distinct) == len(known) > 9 and _mostly_even(distinct)
-        steady = len(known) > (19 if column else 9) and _one_way(known) and not has_axis
+        fewest = 5 if _MAYBE_TIME.fullmatch(table.name(column)) else 20 if column else 10
+        steady = len(known) >= fewest and _one_way(known) and not has_axis
     if not (even or shuffled or steady):
         return None
     axis = _of_numbers(table, column)

@@ -1,6 +1,7 @@
 """Series beside times, dates and errors: the right pixels, or a refusal with the row."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,7 @@ AXES = {
     "summer time": ({"t": HOURS.tz_localize("UTC").tz_convert("CET")}, 1, "hours"),
     "am and pm": ({"t": HOURS.strftime("%m/%d/%Y %I:%M %p")}, 1, "hours"),
     "date, clock": ({"date": HOURS.date, "time": HOURS.time}, 1, "hours"),
+    "durations": ({"t": HOURS - HOURS[0]}, 1, "hours"),
     "months": ({"date": MONTHS}, 1, "months"),
     "month ends": ({"date": MONTHS + pd.offsets.MonthEnd()}, 1, "months"),
     "months, day first": ({"date": MONTHS.strftime("%d/%m/%Y")}, 1, "months"),
@@ -89,6 +91,18 @@ def test_the_axis_gives_the_order_the_spacing_and_the_gaps(axis, spacing, unit, 
 def test_an_axis_needs_no_header(name, sep):
     frame = pd.DataFrame(AXES[name][0] | {"flux": FLUX}).drop(GAP)
     assert_array_equal(read(frame, header=False, sep=sep).values, [MASKED])
+
+
+def test_a_date_and_its_clock_share_a_name_between_spaces():
+    rows = (f"{date} {flux} 0.5" for date, flux in zip(HOURS, FLUX, strict=True))
+    Path("s.txt").write_text("\n".join(["time flux flux_err", *rows]))
+    pixels = read_pixels("s.txt", Columns(), dims=1, n_lags=3, with_noise=True)
+    assert_array_equal([*pixels.values, *pixels.noise], [FLUX, np.full(N, 0.5)])
+
+
+def test_a_few_uneven_times_are_refused():
+    with pytest.raises(qg.InputError, match="one even grid"):
+        read({"flux": FLUX[:6], "t": [0, 1, 2.4, 3, 4.7, 5]})
 
 
 def test_a_clock_passes_midnight():
@@ -219,6 +233,7 @@ def test_a_missing_error_matters_only_for_the_noise():
         ({"date": DAYS, "flux": FLUX, "pressure": 1000 + 20 * OTHER}, True),
         ({"flux": FLUX, "err_low": SIGMA, "err_high": SIGMA}, True),
         ({"flux": FLUX, "quality": 0}, True),
+        ({"day": np.arange(N) // 4, "hour": np.arange(N) % 4, "flux": FLUX}, True),
         ({"flux": FLUX, "band": "g"}, True),
         ({"date": DAYS, "flux": FLUX, "flag": "bad"}, True),
     ],
@@ -258,6 +273,7 @@ def test_a_mark_for_a_missing_value_is_refused(mark):
     ("flux", "message"),
     [
         (np.append(FLUX, FLUX.sum()), "line 62: .* the sum of those above"),
+        (np.full(N, 5.5), "line 2: 5.5 .* fills the whole series"),
         (changed(FLUX, 3, 777), "line 5: 777 .* far from all the rest"),
     ],
 )
