@@ -13,6 +13,7 @@ from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import Form, Settings
 from qg_likelihood.forms.gaussian import GaussianForm
 from qg_likelihood.forms.tilted import Tilt, TiltedForm
+from qg_likelihood.maths.band_tilt import solve_tilt
 from qg_likelihood.maths.matched_bands import Tilted
 from qg_likelihood.maths.noisy_covariance import whitened_density
 
@@ -64,12 +65,12 @@ class _SurveyForm(Form):
         )
 
     def _solve(self, xi: Array) -> Tilted | None:
-        return self._scatter.solve(self.statistic(xi))
+        return solve_tilt(self._scatter, self.statistic(xi))
 
     def _normal_at(self, xi: Array) -> tuple[Tilted, Array, float] | None:
         """The tilt to ξ; and the factor of its covariance, with the log of the peak."""
         tilted = self._solve(xi)
-        if tilted is None or (factor := self._scatter.factor(tilted)) is None:
+        if tilted is None or (factor := self._scatter.factor(tilted.spectra)) is None:
             return None
         log_det = self._scatter.log_det_whitener - float(np.log(factor.diagonal()).sum())
         return tilted, factor, self._density.log_peak + log_det

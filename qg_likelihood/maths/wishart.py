@@ -41,36 +41,50 @@ class Bands:
 
             K = -Σ_b (ν_b / 2) [log det(1 - X_b) + tr X_b],    X_b = 2 Lᵀ S_b L / ν_b.
         """
+        swept = _sweep(self.strain(s))
+        if swept is None:
+            return None
+        log_terms, excess = swept
+        shift = self.coloured(excess)
+        return -0.5 * float(log_terms @ self.dof), self.project(shift), self.spectra + shift
+
+    def strain(self, s: Array) -> Array:
+        """X of each band, which is linear in s. K's domain is where all are below 1."""
         size, root = len(self.spectra), self._roots
         weights = np.zeros((size * size, len(self.kernels)))
         weights[self._cells, self.rows] = s
         half = (weights @ self.kernels).reshape(size, size, -1) / self.dof
         x = np.einsum("kib,klb->ilb", root, np.einsum("kjb,jlb->klb", half, root))
-        swept = _sweep(x + x.transpose(1, 0, 2))
-        if swept is None:
-            return None
-        log_terms, excess = swept
-        shift = np.einsum("ilb,jlb->ijb", np.einsum("ikb,klb->ilb", root, excess), root)
-        return -0.5 * float(log_terms @ self.dof), self.project(shift), self.spectra + shift
+        return x + x.transpose(1, 0, 2)
+
+    def coloured(self, relative: Array) -> Array:
+        """L R Lᵀ for each band: the spectra that are R times the bands' own."""
+        root = self._roots
+        return np.einsum("ilb,jlb->ijb", np.einsum("ikb,klb->ilb", root, relative), root)
 
     def project(self, spectra: Array) -> Array:
         """The x of these spectra, which may have leading axes."""
         flat = spectra.reshape(*spectra.shape[:-3], -1, spectra.shape[-1])
         return (flat @ self.kernels.T)[..., self._cells, self.rows]
 
-    def covariance(self, spectra: Array | None = None) -> Array:
-        """The covariance of x, for the bands' own spectra or for others."""
+    def covariance(
+        self, spectra: Array | None = None, second: Array | None = None
+    ) -> Array:
+        """The covariance of x, for the bands' own spectra or for others.
+
+        It is quadratic in them. With `second` spectra, this is its bilinear form.
+        """
         c = self.spectra if spectra is None else spectra
         result = np.zeros((len(self.rows), len(self.rows)))
-        first, second = self.pairs.T
+        d, (lower, upper) = c if second is None else second, self.pairs.T
         for cell in np.unique(self._cells):  # one pair against itself and all later ones
             a, b = divmod(cell, len(c))
             own, later = (
                 np.flatnonzero(f) for f in (self._cells == cell, self._cells >= cell)
             )
-            product = c[a][:, None] * c[b] / self.dof
+            product = (c[a][:, None] * d[b] + d[a][:, None] * c[b]) / (2 * self.dof)
             product = product + product.transpose(1, 0, 2)
-            right = self.kernels[self.rows[later]] * product[first[later], second[later]]
+            right = self.kernels[self.rows[later]] * product[lower[later], upper[later]]
             block = self.kernels[self.rows[own]] @ right.T
             result[np.ix_(own, later)], result[np.ix_(later, own)] = block, block.T
         return result

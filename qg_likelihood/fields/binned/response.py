@@ -14,7 +14,7 @@ from qg_likelihood._support.arrays import Array, Indices
 _NODE_SPACING = 0.02
 #: The relative width of a band, unless it needs more to reach `_FEWEST_MODES`.
 _BAND_WIDTH = 0.05
-_FEWEST_MODES = 2.0
+_FEWEST_MODES = 0.3
 #: Shapes of bin times shells: the size of the largest array.
 MOST_KERNEL_VALUES = 2**26
 
