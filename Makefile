@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint oldest bench validate data figures clean
+.PHONY: demo test lint docs oldest bench validate data figures clean
 
 demo: $(VENV)/.has-package
 	$(BIN)/qg-likelihood demo -o demo
@@ -21,6 +21,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --fail-on-warning --quiet --conf-dir docs . site
+
 # The figures in docs/speed.md.
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py
@@ -28,7 +31,6 @@ bench: $(VENV)/.has-bench
 # The figures in docs/error_bars.md.
 validate: $(VENV)/.has-package
 	$(BIN)/python benchmarks/error_bars.py
-	$(BIN)/python benchmarks/real_fields.py
 	$(BIN)/python benchmarks/recalibration.py
 	$(BIN)/python benchmarks/p_values.py
 
@@ -48,13 +50,13 @@ figures: demo
 	cp paper/figure_02.png paper/figure_09.png paper/figure_14.png docs/figures/
 
 clean:
-	rm -rf $(VENV) .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) site .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV)/.has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-bench: $(VENV)/.has-%: $(VENV)/.has-package
+$(VENV)/.has-test $(VENV)/.has-lint $(VENV)/.has-bench $(VENV)/.has-docs: $(VENV)/.has-%: $(VENV)/.has-package
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -108,17 +108,19 @@ def cobaya_rows(folder: Path) -> list[list[str]]:
     data = folder / "xi.npy"
     np.save(data, qg.XiModel(qg.Bundle.load("toy").field).simulate(0, A=1.2, k0=0.9))
 
-    def toy_steps(form: str, n_lags: int = 32) -> Work:
-        return steps(toy(n_lags).cobaya_input(folder, data=str(data), form=form))
+    def toy_steps(form: str, n_lags: int = 32, **options: str) -> Work:
+        return steps(toy(n_lags).cobaya_input(folder, data=str(data), form=form, **options))
 
     empty = toy().cobaya_input(folder) | {
         "theory": {"empty": EmptyTheory},
         "likelihood": {"nothing": EmptyLikelihood},
     }
-    floor, quasi, gaussian, *saddle = medians(
+    floor, quasi, gaussian, ranged, tilted, *saddle = medians(
         steps(empty),
         toy_steps("quasi_gaussian"),
         toy_steps("gaussian"),
+        toy_steps("quasi_gaussian", bundle=str(EXAMPLES.parent / "data" / "toy_range.npz")),
+        toy_steps("tilted", 16),
         toy_steps("saddlepoint", 16),
         toy_steps("saddlepoint", 30),
         rounds=31,
@@ -126,6 +128,8 @@ def cobaya_rows(folder: Path) -> list[list[str]]:
     return [
         cost_row("step / empty Cobaya model", quasi, floor, 2.5),
         cost_row("step / gaussian form", quasi, gaussian, 1.6),
+        cost_row("step with a range / empty", ranged, floor, 3),
+        cost_row("tilted step, 16 lags / empty", tilted, floor, 6),
         limit_row("saddlepoint step, 16 lags", saddle[0], 5e-4),
         limit_row("saddlepoint step, 30 lags", saddle[1], 5e-4),
     ]
@@ -136,8 +140,10 @@ def field_rows(folder: Path) -> list[list[str]]:
     for name, copies in ("26", 1), ("2000", 500):
         (step,) = medians(steps(lya_survey(path, copies), 200))
         rows.append(limit_row(f"step, {name} Lyman-alpha sightlines", step, 1e-3))
-    seconds, _ = calibrate_alone(read_yaml(EXAMPLES / "calibrate_sightlines.yaml"), path)
-    rows.append(["26 Lyman-alpha sightlines: calibrate", duration(seconds), *[""] * 4])
+    survey = read_yaml(EXAMPLES / "calibrate_sightlines.yaml")
+    inputs = survey, survey | {"range": None}
+    times = [[calibrate_alone(one, path)[0] for one in inputs] for _ in range(3)]
+    rows.append(cost_row("26 sightlines: a range / one fiducial", *np.median(times, 0), 3))
     for n_grid, dims in (256, 2), (64, 3):
         field = {
             "kind": "periodic",

@@ -45,7 +45,7 @@ def folder(root, tmp_path_factory):
         ("gaussian", {"form": "gaussian"}),
         ("quasi_gaussian", {"y_covariance": "constant"}),
         ("gaussian.post.quasi_gaussian", {"y_covariance": "constant"}),
-        ("measured", {"data": "data/simulated_xi.txt"}),
+        ("measured", {"data": "data/simulated_xi.txt", "bundle": "data/toy_range.npz"}),
     ],
 )
 def test_chains_agree_with_the_grid(folder, model, monkeypatch, name, options):

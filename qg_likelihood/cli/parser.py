@@ -7,7 +7,7 @@ from qg_likelihood.version import __version__
 
 #: What adds each command's flags and gives it its name; its module; its summary.
 _COMMANDS = (
-    (examples.demo, "examples", "run the paper's two chains and plot them"),
+    (examples.demo, "demo", "run the paper's two chains and plot them"),
     (examples.init, "examples", "copy the example inputs and data to a folder"),
     (measure.measure, "measure", "estimate xi from a field"),
     (bundles.calibrate, "bundles", "write the bundle of a field, or of your mocks"),
