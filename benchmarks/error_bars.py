@@ -63,7 +63,12 @@ Info = dict[str, Any]
 def report(info: Info, bundle: qg.Bundle, what: str, *labels: str, seed: int = 1) -> None:
     """Print each form's rates: for the joint regions, and for each parameter."""
     run = Run(info, bundle=bundle)
-    points = 2**14 if len(run.names) < 3 and bundle.field.kind != "sightlines" else 2**15
+    narrow = (
+        getattr(bundle.field, "dims", 1) > 1
+    )  # a posterior is a small part of the prior
+    points = (
+        2**17 if narrow and labels == (QUASI,) else 2**15 if len(run.names) > 2 else 2**14
+    )
     results = measure_coverage(run, labels, trials=TRIALS, seed=seed, max_points=points)
     for label, entry in summarise(results, run.names).items():
         pairs = {"joint": (entry["coverage_68"], entry["coverage_95"])}
@@ -75,13 +80,12 @@ def report(info: Info, bundle: qg.Bundle, what: str, *labels: str, seed: int = 1
 
 
 def simulated(recipe: Info, info: Info, *others: str) -> None:
-    """A range that is the prior. With `QUASI` among `others`, one fiducial too."""
+    """A range that is the prior. The Gaussian and `others` get its fiducial alone."""
     priors = {p: block["prior"] for p, block in info["params"].items()}
     ends = {p: [prior["min"], prior["max"]] for p, prior in priors.items()}
     bundle = qg.calibrate(recipe | {"range": ends})
-    report(info, bundle, "range", QUASI, "gaussian", *(["tilted"] * ("tilted" in others)))
-    if QUASI in others:
-        report(info, bundle.at_fiducial, "one fiducial", QUASI)
+    report(info, bundle, "range", QUASI)
+    report(info, bundle.at_fiducial, "one fiducial", "gaussian", *others)
 
 
 def of_setup(setup: Setup, *others: str, **changes: Any) -> None:

@@ -64,9 +64,16 @@ def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -
         )
     command = shell("qg-likelihood", "calibrate", *arguments, "-o", bundle)
     other = ""
-    if "tilted" in forms_for(run.bundle):
+    if run.options["form"] != "tilted" and _tilted_holds(run, point):
         other = " Or use `form: tilted`, which needs no new bundle."
     return f"Recalibrate with\n\n    {command}\n\nand set {' and '.join(settings)}.{other}"
+
+
+def _tilted_holds(run: Run, point: Array) -> bool:
+    if (kind := forms_for(run.bundle).get("tilted")) is None:
+        return False
+    form, xi = kind(run.bundle, run.field, run.settings), run.evaluate(point[None])[2].xi[0]
+    return not any(distance.too_far for distance in form.distances(xi).values())
 
 
 def _plain_spectrum(

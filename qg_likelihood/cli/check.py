@@ -36,12 +36,10 @@ def check(args: Namespace) -> int:
     fit = check_fit(run, data, peak, rng)
     p_value = _print_fit(run, fit)
     distances = run.form.distances(fit.theory.xi)
-    for name, value in distances.items():
+    for name, (value, limit) in distances.items():
         what = "outside the range" if name == "range" else f"from the fiducial in {name}"
-        print(
-            f"Distance {what}: {value:.2f} (limit {run.form.safe_distance:.2g})", flush=True
-        )
-    recalibrate = any(value > run.form.safe_distance for value in distances.values())
+        print(f"Distance {what}: {value:.2f} (limit {limit:.2g})", flush=True)
+    recalibrate = any(distance.too_far for distance in distances.values())
 
     comparison = compare(run, _both_forms(run), data, peak, rng)
     ends = proposed_range(run, comparison) if recalibrate else None
@@ -61,7 +59,8 @@ def check(args: Namespace) -> int:
         "dof": fit.dof,
         "p_value": fit.p_value,
         "simulations": fit.simulations,
-        "distance": run.field.distances(fit.theory.xi, fiducial) | distances,
+        "distance": run.field.distances(fit.theory.xi, fiducial)
+        | {name: distance.value for name, distance in distances.items()},
         "recalibrate": recalibrate,
         "proposed_range": ends,
         "gaussian": _print_comparison(run, comparison),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,18 @@ class Settings:
             options.choice(self.scale_by, ("xi0", "innovation"), "scale_by")
 
 
+class Distance(NamedTuple):
+    """How far a theory is from the bundle in some respect, and how far does no harm."""
+
+    value: float
+    limit: float = MAX_DISTANCE
+
+    @property
+    def too_far(self) -> bool:
+        """Whether it is beyond the limit."""
+        return self.value > self.limit
+
+
 class Form(ABC):
     """A log-density of the measured ξ, given the theory.
 
@@ -60,8 +72,6 @@ class Form(ABC):
     draws_modes: ClassVar[bool] = False
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
-    #: Up to here, its `distances` do no harm.
-    safe_distance = MAX_DISTANCE
 
     def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
         self.bundle, self.field = bundle, field
@@ -109,12 +119,15 @@ class Form(ABC):
         """Measurements that follow this density for the theory `xi`, at `kept`."""
         raise InputError(f"the {self.title} form cannot simulate a measurement.")
 
-    def distances(self, xi: Array) -> dict[str, float]:
+    def distances(self, xi: Array) -> dict[str, Distance]:
         """How far a theory's ξ is from where this form can be trusted, in each respect.
 
         A form that follows the theory fully gives none.
         """
         return {}
+
+    def _from_fiducial(self, xi: Array) -> dict[str, float]:
+        return self.field.distances(xi, self.bundle.xi_mean[self.field.positions])
 
     def from_xi(self, xi: ArrayLike) -> Array:
         """The theory as this form takes it, given ξ at the entries in use or at all."""

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.fields import Field
-from qg_likelihood.forms.base import Form, PowersForm, Settings
+from qg_likelihood.forms.base import Distance, Form, PowersForm, Settings
 from qg_likelihood.maths.noisy_covariance import whitened_density
 from qg_likelihood.maths.whitening import whitener
 
@@ -39,8 +39,8 @@ class GaussianForm(Form):
     def forecast(cls) -> type[Form]:
         return cls  # the paper puts the fiducial ξ in the place of the data
 
-    def distances(self, xi: Array) -> dict[str, float]:
-        return self.field.distances(xi, self.bundle.xi_mean[self.field.positions])
+    def distances(self, xi: Array) -> dict[str, Distance]:
+        return {name: Distance(value) for name, value in self._from_fiducial(xi).items()}
 
     def given_data(self, data: Array) -> Callable[[Array], float]:
         def loglike(xi: Array) -> float:

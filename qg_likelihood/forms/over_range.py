@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.bundle import RangeBundle
 from qg_likelihood.fields import Field
-from qg_likelihood.forms.base import MAX_DISTANCE, Form, Settings
+from qg_likelihood.forms.base import MAX_DISTANCE, Distance, Form, Settings
 from qg_likelihood.forms.quasi_gaussian import QuasiGaussianForm
 from qg_likelihood.maths.outline import Outline
 from qg_likelihood.maths.partial_correlation import z_of_vector
@@ -38,15 +38,15 @@ class RangeForm(Form):
         self._n = n = field.n_free
         self._outline = Outline(first_of_z(bundle.range_theories, n))
         self._density = bundle.density if n == bundle.field.n_free else _fewer(bundle, n)
-        self.safe_distance = min(MAX_DISTANCE, self._outline.diameter / 20)
 
     @classmethod
     def forecast(cls) -> type[Form]:
         return QuasiGaussianForm.forecast()
 
-    def distances(self, xi: Array) -> dict[str, float]:
+    def distances(self, xi: Array) -> dict[str, Distance]:
         z = z_of_vector(xi[: self._n])
-        return {"range": math.inf if z is None else self._outline.distance(z)}
+        value = math.inf if z is None else self._outline.distance(z)
+        return {"range": Distance(value, min(MAX_DISTANCE, self._outline.diameter / 20))}
 
     def _data_terms(self, data: Array) -> tuple[Array, float]:
         xi = data[: self._n]

@@ -4,6 +4,8 @@ For independent modes, K(s) = -Σ g_n log q_n with q_n = 1 - μ_n a_n·s / g_n. 
 distribution is that of another Gaussian field, whose powers are the fiducial's over q_n.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import idamax
@@ -14,7 +16,7 @@ from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.fields.periodic import PeriodicField
-from qg_likelihood.forms.base import Form, PowersForm, Settings
+from qg_likelihood.forms.base import MAX_DISTANCE, Distance, Form, PowersForm, Settings
 from qg_likelihood.forms.saddlepoint import SaddlepointForm
 from qg_likelihood.forms.tilted import Tilt, TiltedForm
 from qg_likelihood.maths.gamma_sums import saddle_means
@@ -23,6 +25,8 @@ from qg_likelihood.maths.partial_correlation import inverse_spectrum
 
 _TOLERANCE = 5e-4  # on the last relative step, which leaves an error of its square
 _QUICK_STEPS = 25
+# Up to these, the error bars of a Gaussian spectrum are right to a tenth or a quarter.
+_MOST_LEFT, _SHAPE_LIMIT = 5.0, 0.1
 
 
 class PeriodicTiltedForm(TiltedForm):
@@ -39,7 +43,9 @@ class PeriodicTiltedForm(TiltedForm):
             modes.shapes[self._present],
             modes.cosines[self._present],
         )
-        self._means = modes.means(bundle.mode_powers)[self._present] / self._shapes
+        means = modes.means(bundle.mode_powers)[self._present] / self._shapes
+        gain, self._limits = self._plan(means)
+        self._powers, self._means = gain * bundle.mode_powers, gain * means
         # In these coordinates the fiducial covariance of ξ is 1, however steep it is.
         root = np.sqrt(self._shapes)[:, None]
         self._q, r = np.linalg.qr(self._means[:, None] * root * self._cosines)
@@ -47,8 +53,42 @@ class PeriodicTiltedForm(TiltedForm):
         self._whitener = solve_triangular(r, np.eye(self._n))
         self._xi_per_ratio, self._q_per_s = self._q * root, -self._qt / root.T
         self._start = np.ones(len(self._shapes))
-        if (fiducial := inverse_spectrum(bundle.xi_mean[: self._n])) is not None:
+        if (fiducial := inverse_spectrum(gain * bundle.xi_mean[: self._n])) is not None:
             self._start = 1 / np.abs(self._cosines @ fiducial)
+
+    def _plan(self, means: Array) -> tuple[float, dict[str, float]]:
+        """What to multiply the fiducial by before tilting it, and the limits of trust.
+
+        A tilt changes 1/μ_n only by a sum of the lags' cosines. What is left of 1/μ_n stays
+        in every tilted spectrum, and makes one that is higher or flatter zigzag. A higher
+        fiducial leaves less, and will do if the cosines can follow its shape by themselves.
+        On a line with enough lags they can. In more dimensions they cannot in general.
+        """
+        if self._n == len(means):  # nothing is left
+            return 1.0, {}
+        inverse = means.mean() / means
+        left = inverse - self._cosines @ np.linalg.lstsq(self._cosines, inverse)[0]
+        rms = max(float(np.sqrt(np.mean(left**2))), 1e-30)
+        gain = 100 * rms if rms > _MOST_LEFT / 10 else 1.0
+        if self.field.dims > 1 or (gain > 1 and not self._cosines_follow(means)):
+            return 1.0, {"shape": _SHAPE_LIMIT, "amplitude": MAX_DISTANCE}
+        return gain, {"amplitude": math.log(_MOST_LEFT * gain / rms)}
+
+    def _cosines_follow(self, means: Array) -> bool:
+        """Whether the maximum-entropy spectrum has the fiducial's scatter, to a tenth."""
+        flat, xi = np.full(len(means), means.mean()), means * self._shapes @ self._cosines
+        smoothest = match_modes(self._cosines, self._shapes, flat, xi)
+        if smoothest is None:
+            return False
+        whitened = np.linalg.qr(means[:, None] * self._cosines).Q
+        ratios = np.linalg.svdvals(whitened * (smoothest / means)[:, None])
+        return bool(np.mean(np.log(ratios) ** 2) < 0.1**2)
+
+    def distances(self, xi: Array) -> dict[str, Distance]:
+        found = self._from_fiducial(xi)
+        if "shape" not in self._limits and xi[0] < self.bundle.xi_mean[0]:
+            found["amplitude"] = 0.0  # only a higher one does harm
+        return {name: Distance(found[name], limit) for name, limit in self._limits.items()}
 
     @classmethod
     def for_bundle(cls, bundle: Bundle) -> type[Form]:
@@ -59,7 +99,7 @@ class PeriodicTiltedForm(TiltedForm):
         return xi[..., : self._n].dot(self._whitener)
 
     def log_fiducial(self, data: Array) -> float:
-        return self._saddlepoint.given_data(data)(self.bundle.mode_powers)
+        return self._saddlepoint.given_data(data)(self._powers)
 
     def tilt(self, xi: Array) -> Tilt | None:
         q = self._solve(xi[: self._n])
@@ -70,7 +110,7 @@ class PeriodicTiltedForm(TiltedForm):
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
         if (q := self._solve(xi[: self._n])) is None:
             raise InputError(f"nothing can be simulated, because {self.why_impossible(xi)}")
-        powers = self.bundle.mode_powers.copy()
+        powers = self._powers.copy()
         powers[self._present] /= q
         return self.field.simulate(np.broadcast_to(powers, (count, len(powers))), rng)
 

@@ -10,7 +10,7 @@ from qg_likelihood._support.arrays import Array
 from qg_likelihood.bundle import Bundle, FiducialBundle, RangeBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
-from qg_likelihood.forms.base import Form, Settings
+from qg_likelihood.forms.base import Distance, Form, Settings
 from qg_likelihood.forms.y_density import Y_COVARIANCES, YDensity
 from qg_likelihood.maths.partial_correlation import x_of_vector
 from qg_likelihood.transform import log_jacobian_of_y, masked_y, xi_to_y, y_to_xi
@@ -49,8 +49,8 @@ class QuasiGaussianForm(Form):
         at_fiducial(bundle)
         return cls
 
-    def distances(self, xi: Array) -> dict[str, float]:
-        return {"shape": self.field.distances(xi, self.bundle.xi_mean)["shape"]}
+    def distances(self, xi: Array) -> dict[str, Distance]:
+        return {"shape": Distance(self._from_fiducial(xi)["shape"])}
 
     @classmethod
     def forecast(cls) -> type[Form]:

@@ -24,9 +24,7 @@ class Watch:
     def look(self, theory: Array) -> None:
         """Take in one theory that the form accepted."""
         distances = self._form.distances(theory)
-        far = [
-            name for name, value in distances.items() if value > self._form.safe_distance
-        ]
+        far = [name for name, distance in distances.items() if distance.too_far]
         self._seen.append(far[0] if far else None)
         self.due += self._stride if distances else float("inf")
         if len(self._seen) < _WINDOW:

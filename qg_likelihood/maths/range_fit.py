@@ -1,6 +1,7 @@
 """Fit a `RangeDensity` to simulations, with as much freedom as held-out ones reward."""
 
 import math
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -13,6 +14,8 @@ from qg_likelihood.maths.ridge import FREE, Ridge
 from qg_likelihood.maths.whitening import sample_root
 
 _MOST_FEATURES, _MOST_DEGREE, _MOST_TERMS = 8, 6, 130
+_MOVES = (1, 0), (0, 1), (0, 2), (1, 1)  # in features and degree: one alone may not help
+_WORTHWHILE = 2e-3  # a gain in the mean log-density
 _SLOPE_DEGREE = 2  # the most, for the slopes on the first entries
 _NEIGHBOURS = 32  # earlier entries whose slopes are fitted again, with weights
 _TRIAL_ENTRIES, _TRIAL_ROWS = 16, 8000  # what the choice of flexibility is made on
@@ -76,28 +79,24 @@ def best_fit(suite: Suite) -> tuple[RangeDensity, Quality]:
         kept = [*range(_TRIAL_ENTRIES - 1), -1]
         trial = Suite(trial.theories[:, kept], trial.which, trial.z[:, kept])
     most = min(_MOST_FEATURES, _principal_axes(suite.theories).shape[1])
+    held_out = cache(partial(_held_out, trial))
     best = Flexibility(1, 1)
-    scores, squares = _held_out(trial, best)
     while True:
-        wider = (
-            Flexibility(best.features + 1, best.degree),
-            best._replace(degree=best.degree + 1),
-        )
-        found = {
-            option: _held_out(trial, option)
-            for option in wider
+        scores, squares = held_out(best)
+        options = [Flexibility(best.features + k, best.degree + p) for k, p in _MOVES]
+        gains = {
+            option: _at_least(held_out(option)[0] - scores, 0.5)
+            for option in options
             if option.features <= most
             and option.degree <= _MOST_DEGREE
             and math.comb(sum(option), option.degree) <= _MOST_TERMS
         }
-        gains = {option: _at_least(new - scores, 1) for option, (new, _) in found.items()}
-        if max(gains.values(), default=0) < 1e-3:
+        if max(gains.values(), default=0) < _WORTHWHILE:
             break
         best = max(gains, key=gains.__getitem__)
-        scores, squares = found[best]
     density, noise = fit(suite, best)
     misfit = max(1.0, _at_least(squares, 2))
-    gain = np.mean(scores - _held_out(trial, Flexibility(1, 0))[0])
+    gain = np.mean(scores - held_out(Flexibility(1, 0))[0])
     quality = Quality(float(gain), float(squares.mean()), noise, misfit)
     return density.widened(np.full(suite.z.shape[1], misfit)), quality
 

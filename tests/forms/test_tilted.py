@@ -48,7 +48,7 @@ def test_at_full_rank_it_is_the_exact_likelihood(toy, model, measured):
 @given(st.floats(-8, 8), st.floats(0.5, 4), st.sampled_from([1, 2, 8, 16, 30]))
 def test_the_tilted_mean_is_the_theory(toy, model, measured, log_a, k0, n):
     form, theory = tilted(measured, n)._form, model.xi(A=np.exp(log_a), k0=k0)[:n]
-    powers = toy.mode_powers / form._solve(theory)
+    powers = form._powers / form._solve(theory)
     assert_allclose(form.field.expected_xi(powers), theory, atol=1e-5 * theory[0])
 
 
@@ -112,3 +112,31 @@ def test_sightlines_are_refused():
     bundle = qg.calibrate(sightlines_recipe([{"n_pixels": 30}], 4, 200, k_max=2.0))
     with pytest.raises(qg.InputError, match=r"periodic field\. Use form: quasi_gaussian"):
         tilted(bundle.xi_mean, None, bundle)
+
+
+def test_a_steep_fiducial_serves_a_flatter_theory():
+    bundle = qg.calibrate(recipe(64, 16, 2000, model="gaussian", A=1, k0=0.6))
+    model = qg.XiModel(bundle.field)
+    data = model.simulate(0, A=2, k0=1.1)
+    powers = model.mode_powers(A=[2, 1.6, 2.5], k0=[1.1, 1.2, 1.0])
+    near_exact = qg.XiLikelihood(bundle, form="saddlepoint", data=data)(mode_powers=powers)
+    assert_allclose(tilted(data, bundle=bundle)(mode_powers=powers), near_exact, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("dims", "params", "far"),
+    [
+        (1, {"A": 0.001, "k0": 0.6}, []),
+        (1, {"A": 3, "k0": 2}, []),
+        (1, {"A": 1000, "k0": 1}, ["amplitude"]),
+        (2, {"A": 1.1, "k0": 1.02}, []),
+        (2, {"A": 1.5, "k0": 0.7}, ["shape"]),
+    ],
+)
+def test_it_says_where_it_cannot_be_trusted(dims, params, far):
+    block = recipe(32, 8, 2000)
+    block["field"] |= {"dims": dims, "length": 50.0}
+    bundle = qg.calibrate(block)
+    form = tilted(bundle.xi_mean, None, bundle)._form
+    distances = form.distances(qg.XiModel(bundle.field).xi(**params))
+    assert [name for name, distance in distances.items() if distance.too_far] == far
