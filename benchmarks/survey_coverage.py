@@ -1,7 +1,7 @@
 """How often the forms' regions hold the truth, for Gaussian maps under a mask.
 
 The truths are A (ℓ / 30)^n times a fiducial, with A and n from a flat prior. Each survey's
-covariance comes from maps at the fiducial. It needs ducc0, and takes some ten minutes.
+covariance comes from maps at the fiducial. It needs ducc0, and takes some five minutes.
 """
 
 import argparse
@@ -106,6 +106,43 @@ def rates(level: np.ndarray) -> str:
     return ", ".join(f"{100 * np.mean(level < limit):.1f}" for limit in LEVELS.values())
 
 
+def full_sky(trials: int, rng: np.random.Generator) -> list[list[str]]:
+    """As many bins as multipoles, so that ξ holds all that the sky does."""
+    rows = []
+    for count in 8, 24:
+        ell, dof = ELL[:count], 2 * ELL[:count] + 1
+        edges = np.linspace(0, 180, count + 2)[:-1]  # the others determine a last bin
+        field = {"kind": "angular", "area": 41252.96, "unit": "deg", "edges": edges}
+        table = {"file": np.column_stack([ell, GALAXIES[:count]]), "pivot": 5}
+        bundle = qg.calibrate({"field": field | {"ell_max": count}, "spectrum": table})
+
+        def spectra(points, ell=ell):
+            return points[:, :1] * (ell / 5) ** points[:, 1:] * GALAXIES[: len(ell)]
+
+        truths = rng.uniform(*PRIOR.T, (trials, 2))
+        measured = spectra(truths) * rng.chisquare(dof, (trials, count)) / dof
+
+        def exact(points, measured=measured, dof=dof):
+            c = spectra(points)
+            return lambda rows: (
+                -0.5 * ((measured[rows] * dof) @ (1 / c.T) + np.log(c) @ dof)
+            )
+
+        level, best = posteriors(exact, truths)
+        rows.append([f"{count} multipoles, exact", rates(level), ""])
+        for form in "gaussian", "tilted":
+            loglike = of_form(form, bundle, bundle.field.expected_xi(measured))
+            level, log_posterior = posteriors(loglike, truths)
+            rows.append(
+                [
+                    f"{count} multipoles, {form}",
+                    rates(level),
+                    f"{np.mean(best - log_posterior):.3f}",
+                ]
+            )
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mocks", type=int, default=3000)
@@ -119,6 +156,8 @@ def main() -> None:
         levels = (posteriors(of_form(form, bundle, xi), truths)[0] for form in FORMS)
         rows.append([name, f"{offset.max():.2f}", *map(rates, levels)])
     print(format_table(["", "maps' mean is off by (sigma)", *FORMS], rows))
+    rows = full_sky(args.trials, np.random.default_rng(0))
+    print(format_table(["Full sky", "rates", "loss"], rows))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ class _SurveyForm(Form):
     def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
         super().__init__(bundle, field, settings)
         assert isinstance(bundle, SurveyBundle)
-        self._scatter = bundle.scatter(field)
+        self._scatter = bundle.scatter(field).for_tilts
         self._fiducial = bundle.xi_mean[field.positions]
         self._density = whitened_density(
             field.size, bundle.sample_size - 1, settings.covariance_correction

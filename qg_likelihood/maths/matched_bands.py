@@ -1,7 +1,9 @@
 """Bands of modes matched to a given covariance."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -53,6 +55,13 @@ class MatchedBands:
     def log_det_whitener(self) -> float:
         """The log of the Jacobian from x to z."""
         return float(np.linalg.slogdet(self.whitener)[1])
+
+    def with_spectra(self, spectra: Array) -> Self:
+        """The same response and Gaussian, for bands with other spectra."""
+        result = copy.copy(self)
+        result.bands = replace(self.bands, spectra=spectra)
+        result.origin = self.origin._replace(spectra=spectra)
+        return result
 
     def mean(self, s: Array, shift: Array) -> Array:
         """The mean z, were the Gaussian tilted by s and the spectra moved by `shift`."""
