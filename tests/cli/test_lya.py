@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import qg_likelihood as qg
+from qg_likelihood._support.options import read_yaml
 from qg_likelihood.cli import main
 from qg_likelihood.fields import SightlinesField
 from qg_likelihood.methods import GridPosterior
@@ -37,17 +39,27 @@ def test_the_spectrum(toy):
     assert_allclose(without_redshifts.mode_powers(z=2.5), pd13(toy.field.wavenumbers, 2.5))
 
 
+def calibrated(path, flags, realisations):
+    """The likelihood of a file, with the tutorial's cut and names."""
+    flags += " --min-snr 2 --n-lags 16 -o lya/xi.txt --write-input lya/in.yaml"
+    assert main(["measure", str(path), *flags.split()]) == 0
+    content = read_yaml(Path("lya/in.yaml")) | {"realisations": realisations}
+    qg.calibrate(content).save("lya/bundle.npz")
+    return qg.XiLikelihood("lya/bundle.npz", data="lya/xi.txt")
+
+
+def posterior(like, amplitudes):
+    axes = {"A_F": np.linspace(*amplitudes, 61), "n_F": np.linspace(-3.2, -2.3, 91)}
+    model = qg.XiModel(like.field, "lya_pd13")
+    return GridPosterior(axes, like(model.xi(A_F=axes["A_F"][:, None], n_F=axes["n_F"])))
+
+
 @pytest.fixture(scope="module")
 def boss(public_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("boss")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        flags = "--rebin 3 --min-snr 2 --n-lags 16 -o lya/xi.txt --write-input lya/in.yaml"
-        assert (
-            main(["measure", str(public_data / "boss/delta_Pk1D.fits.gz"), *flags.split()])
-            == 0
-        )
-        assert main(["calibrate", "lya/in.yaml", "-o", "lya/bundle.npz"]) == 0
+        calibrated(public_data / "boss/delta_Pk1D.fits.gz", "--rebin 3 --weighted", 6000)
     return folder
 
 
@@ -79,14 +91,12 @@ def test_what_is_read_gives_the_exact_likelihoods_peak(public_data, boss):
 
 def test_the_fit_agrees_with_the_exact_likelihood(root, boss, monkeypatch):
     monkeypatch.chdir(boss)
-    like = qg.XiLikelihood("lya/bundle.npz", data="lya/xi.txt")
-    axes = {"A_F": np.linspace(0.05, 0.09, 41), "n_F": np.linspace(-2.95, -2.5, 41)}
-    theories = qg.XiModel(like.field, "lya_pd13").xi(
-        A_F=axes["A_F"][:, None], n_F=axes["n_F"]
-    )
-    grid = GridPosterior(axes, like(theories))
-    for name, value in EXACT.items():
-        assert grid.mean[name] == pytest.approx(value, abs=2 * grid.std[name])
+    grid = posterior(qg.XiLikelihood("lya/bundle.npz", data="lya/xi.txt"), (0.055, 0.09))
+    assert 0.0028 < grid.std["A_F"] < 0.0033
+    assert 0.032 < grid.std["n_F"] < 0.036
+    # benchmarks/lya_exact.py finds this scatter between the two fits.
+    for name, scatter in ("A_F", 0.001), ("n_F", 0.013):
+        assert grid.mean[name] == pytest.approx(EXACT[name], abs=3 * scatter)
     assert main(["check", str(root / "yaml" / "lya.yaml")]) == 0
     report = json.loads(Path("check/check.json").read_text())
     assert report["best_fit"] == pytest.approx(grid.maximum, rel=0.01)
@@ -98,3 +108,26 @@ def test_deltas_with_weights(workdir, public_data, capsys):
     assert main(["measure", path, "--n-lags", "4", "--z-min", "2.1", "-o", "w.txt"]) == 0
     assert np.loadtxt("w.txt")[1, 0] == pytest.approx(207.09, abs=0.01)
     assert " of 25 sightlines pass" in capsys.readouterr().out
+    flags = "--n-lags 4 --noise 0.3 -o n.txt --write-input in.yaml"
+    assert main(["measure", path, *flags.split()]) == 2
+    assert "One --noise cannot describe them" in capsys.readouterr().err
+
+
+def test_deltas_with_the_inverse_variance_of_the_flux(workdir, public_data):
+    like = calibrated(public_data / "boss/flux_ivar-28.fits.gz", "--no-range", 1000)
+    assert posterior(like, (0.001, 0.1)).mean["A_F"] == pytest.approx(0.05, abs=0.01)
+
+
+def test_desi(workdir, public_data):
+    path = public_data / "desi/delta-1.fits.gz"
+    like = calibrated(path, "--rebin 3 --weighted --range A_F=0.03:0.2", 1000)
+    assert like.field.spacing == pytest.approx(2.4)
+    assert posterior(like, (0.08, 0.2)).mean["A_F"] == pytest.approx(0.127, abs=0.006)
+    # picca's own estimate of each width includes the pixel's, whose variance is 1/12.
+    with fits.open(path) as file:
+        widths = np.array([hdu.header["MEANRESO_PIX"] for hdu in file[1:]])
+    ours = [f.series.resolution / (0.8 * f.series.scale) for f in read_forests(path)]
+    assert_allclose(ours, np.sqrt(widths**2 - 1 / 12), rtol=0.02)
+
+    (forest,) = read_forests(public_data / "desi/image-50.fits.gz")
+    assert (forest.series.good.sum(), forest.spacing) == (237, pytest.approx(0.8))

@@ -159,9 +159,8 @@ class SightlinesField(LagField, SpectralField):
         self.expected_xi(typical)  # or several threads would each compute the window
 
         def simulate(powers: Array, rng: np.random.Generator) -> Array:
-            xi = plan.residuals(powers, rng) / self.pair_counts[0] + self.expected_xi(
-                powers
-            )
+            xi = plan.residuals(powers, rng) / self.pair_counts[0]
+            xi += self.expected_xi(powers)
             if (outside := ~self.possible(xi)).any():  # rare, but not ruled out
                 xi[outside] = self.simulate(powers[outside], rng)
             return xi

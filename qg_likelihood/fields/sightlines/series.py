@@ -43,6 +43,11 @@ class Series:
         """The weight of each pixel, or 0 where it is masked."""
         return np.where(self.good, 1.0 if self.weights is None else self.weights, 0.0)
 
+    @property
+    def sigma(self) -> Array:
+        """The noise in each pixel, or 0 where it is masked or not known."""
+        return np.where(self.good, 0.0 if self.noise is None else self.noise, 0.0)
+
     def rebinned(self, factor: int) -> Self:
         """The means of `factor` pixels. A group with a masked pixel is masked."""
         assert self.weights is None, "weights are given to the final pixels"
@@ -60,13 +65,15 @@ class Series:
         return Sightline(
             n_pixels=len(self.values),
             masked=mask_ranges(self.good),
-            noise=0.0 if self.noise is None else self._short(self.noise),
-            weights=1.0 if self.weights is None else self._short(self.weights),
+            noise=self._short(self.sigma),
+            weights=self._short(self.pixel_weights),
             **self._own_options(),
         )
 
     def _short(self, values: Array) -> float | list[float]:
-        short = [float(f"{value:.6g}") for value in np.where(self.good, values, 0.0)]
+        if np.ptp(values[self.good]) == 0:
+            return float(f"{values[self.good][0]:.6g}")
+        short = [float(f"{value:.6g}") for value in values]
         distinct = {value for value, good in zip(short, self.good, strict=True) if good}
         return distinct.pop() if len(distinct) == 1 else short
 
@@ -94,12 +101,11 @@ def describe_series(series: Sequence[Series]) -> Sequence[Sightline]:
 def survey_of_series(series: Sequence[Series]) -> Survey:
     """One sightline for each, in the same order."""
     own = [one._own_options() for one in series]
-    noise = [np.where(s.good, 0.0 if s.noise is None else s.noise, 0.0) for s in series]
     return Survey(
         {
             "n_pixels": [len(one.values) for one in series],
             "weights": np.concatenate([one.pixel_weights for one in series]),
-            "noise": np.concatenate(noise),
+            "noise": np.concatenate([one.sigma for one in series]),
             **{k: [o[k] for o in own] for k, v in own[0].items() if v is not None},
         }
     )

@@ -18,9 +18,7 @@ def with_weights(series: Sequence[Series], signal: Array) -> list[Series]:
     varies = signal > 1e-9 * signal.max()  # one or two pixels are all trend
     signal = np.where(varies, signal, np.median(signal[varies]))
     weights = [
-        np.sqrt(own)
-        / (own + np.where(one.good, 0.0 if one.noise is None else one.noise, 0) ** 2)
-        for one, own in zip(series, signal, strict=True)
+        np.sqrt(own) / (own + one.sigma**2) for one, own in zip(series, signal, strict=True)
     ]
     largest = max(w[one.good].max() for one, w in zip(series, weights, strict=True))
     return [
@@ -30,7 +28,7 @@ def with_weights(series: Sequence[Series], signal: Array) -> list[Series]:
 
 
 def _four_digits(values: Array) -> Array:
-    """So that a YAML file holds the very weights that were used. None becomes 0."""
+    """So that a YAML file holds the very weights that were used. None is rounded to 0."""
     values = np.maximum(values, 1e-20)
     unit = 10 ** np.floor(np.log10(values) - 3)
     return np.rint(values / unit) * unit
