@@ -62,8 +62,7 @@ def simulate_rows(
         count * field.size, limits.VALUES, "realisations times n_lags", "Lower one."
     )
     typical = powers_of(range(min(count, _BLOCK)))
-    planning = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
-    simulate = field.shortcut(typical, planning) or field.simulate
+    simulate = field.shortcut(typical) or field.simulate
 
     def draw(task: tuple[int, Array]) -> Array:
         block, powers = task

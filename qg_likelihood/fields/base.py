@@ -186,7 +186,7 @@ class SpectralField(Field):
         """`simulate`, and the likelihood of the modes behind each ξ, if that is known."""
         return self.simulate(mode_powers, rng), None
 
-    def shortcut(self, mode_powers: Array, rng: np.random.Generator) -> Simulator | None:
+    def shortcut(self, mode_powers: Array) -> Simulator | None:
         """A stand-in for `simulate` where that is slow, for thousands of rows.
 
         Taken together, its rows have the right mean, covariance and skewness, for any

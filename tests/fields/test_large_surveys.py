@@ -37,7 +37,7 @@ def test_subsets_have_the_cumulants_of_the_whole_survey_at_each_spectrum(rng):
     )
     lengths, count = (1.0, 30.0), 7500
     powers = qg.XiModel(field, "exponential").mode_powers(A=1, r0=lengths)
-    simulate = field.shortcut(powers, rng)
+    simulate = field.shortcut(powers)
     xi = np.vstack([simulate(np.tile(powers, (count // 10, 1)), rng) for _ in range(10)])
     for first, r0 in enumerate(lengths):
         xi0, (mean, variance, third) = xi[first::2, 0], xi0_cumulants(lines, r0)
@@ -51,13 +51,13 @@ def test_a_sightline_that_dominates_some_lags_is_always_drawn(rng):
     lines = [{"n_pixels": 60, "count": 300}, {"n_pixels": 20, "noise": 3.0}]
     field = SightlinesField(n_lags=5, spacing=1, sightlines=lines)
     powers = np.tile(qg.XiModel(field).mode_powers(A=1, k0=0.5), (1000, 1))
-    quick, true = field.shortcut(powers, rng)(powers, rng), field.simulate(powers, rng)
+    quick, true = field.shortcut(powers)(powers, rng), field.simulate(powers, rng)
     assert stats.ks_2samp(field.unbounded(quick), field.unbounded(true)).pvalue.min() > 1e-3
 
 
-def test_a_small_survey_is_simulated_whole(rng):
+def test_a_small_survey_is_simulated_whole():
     field = SightlinesField(n_lags=3, spacing=1, sightlines=[{"n_pixels": 9, "count": 40}])
-    assert field.shortcut(np.ones(len(field.wavenumbers)), rng) is None
+    assert field.shortcut(np.ones(len(field.wavenumbers))) is None
 
 
 @pytest.fixture

@@ -150,7 +150,7 @@ class SightlinesField(LagField, SpectralField):
             rows=self._lines.rows_at_once,
         )
 
-    def shortcut(self, mode_powers: Array, rng: np.random.Generator) -> Simulator | None:
+    def shortcut(self, mode_powers: Array) -> Simulator | None:
         """For a large survey, draw the scatter from `subsets` of its sightlines."""
         if sum(self._lines.counts) <= subsets.SIZE:
             return None
