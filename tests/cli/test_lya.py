@@ -59,7 +59,7 @@ def boss(public_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("boss")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        calibrated(public_data / "boss/delta_Pk1D.fits.gz", "--rebin 3 --weighted", 6000)
+        calibrated(public_data / "boss/delta_Pk1D.fits.gz", "--rebin 3 --weighted", 20_000)
     return folder
 
 
