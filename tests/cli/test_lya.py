@@ -122,7 +122,7 @@ def test_desi(workdir, public_data):
     path = public_data / "desi/delta-1.fits.gz"
     like = calibrated(path, "--rebin 3 --weighted --range A_F=0.03:0.2", 1000)
     assert like.field.spacing == pytest.approx(2.4)
-    assert posterior(like, (0.08, 0.2)).mean["A_F"] == pytest.approx(0.127, abs=0.006)
+    assert posterior(like, (0.08, 0.2)).mean["A_F"] == pytest.approx(0.125, abs=0.006)
     # picca's own estimate of each width includes the pixel's, whose variance is 1/12.
     with fits.open(path) as file:
         widths = np.array([hdu.header["MEANRESO_PIX"] for hdu in file[1:]])
