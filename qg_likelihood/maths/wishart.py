@@ -41,6 +41,8 @@ class Bands:
 
             K = -Σ_b (ν_b / 2) [log det(1 - X_b) + tr X_b],    X_b = 2 Lᵀ S_b L / ν_b.
         """
+        if len(self.spectra) == 1:
+            return self._scalar_cumulant(s)
         swept = _sweep(self.strain(s))
         if swept is None:
             return None
@@ -79,12 +81,14 @@ class Bands:
         d, (lower, upper) = c if second is None else second, self.pairs.T
         for cell in np.unique(self._cells):  # one pair against itself and all later ones
             a, b = divmod(cell, len(c))
-            own, later = (
-                np.flatnonzero(f) for f in (self._cells == cell, self._cells >= cell)
-            )
             product = (c[a][:, None] * d[b] + d[a][:, None] * c[b]) / (2 * self.dof)
             product = product + product.transpose(1, 0, 2)
-            right = self.kernels[self.rows[later]] * product[lower[later], upper[later]]
+            own = np.flatnonzero(self._cells == cell)
+            later = np.flatnonzero(
+                (self._cells >= cell) & product.any(axis=-1)[lower, upper]
+            )
+            right = self.kernels[self.rows[later]]
+            right *= product[lower[later], upper[later]]
             block = self.kernels[self.rows[own]] @ right.T
             result[np.ix_(own, later)], result[np.ix_(later, own)] = block, block.T
         return result
@@ -109,6 +113,23 @@ class Bands:
         scatter = modes @ modes.mT / dof[..., None] - root @ root.mT
         scatter *= np.sqrt(dof / self.dof[:, None])[..., None]
         return self.project(np.moveaxis(scatter, 1, -1))
+
+    def _scalar_cumulant(self, s: Array) -> tuple[float, Array, Array] | None:
+        """`cumulant` for one tracer, in a third of the time."""
+        x = s @ self._scalar_strains
+        if not x.max(initial=0) < 1:
+            return None
+        rise = x / (1 - x)
+        cumulant = -0.5 * float((np.log1p(-x) + x) @ self.dof)
+        return (
+            cumulant,
+            self._scalar_strains @ (rise * self.dof) / 2,
+            self.spectra * (1 + rise),
+        )
+
+    @cached_property
+    def _scalar_strains(self) -> Array:
+        return self.kernels[self.rows] * (2 * np.maximum(self.spectra[0, 0], 0) / self.dof)
 
     @cached_property
     def _cells(self) -> Indices:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
@@ -23,10 +22,7 @@ def read_spectrum(value: Any, python_path: PathLike | None = None) -> Spectrum:
     The block may be given as YAML text.
     """
     if isinstance(value, str) and value.lstrip().startswith("{"):
-        try:
-            value = yaml.safe_load(value)
-        except yaml.YAMLError:
-            raise InputError(f"the spectrum {value} is not valid YAML.") from None
+        value = options.parse_yaml(value, "the option spectrum")
     if not isinstance(value, Mapping):
         return find_spectrum(value, python_path)
     of_table = ("file", "pivot") if value.get("model") == "table" else ()

@@ -25,6 +25,10 @@ class Bins:
     pairs: Indices
     edges: Array
 
+    def __post_init__(self) -> None:
+        for array in self.statistics, self.pairs, self.edges:  # users' theories get these
+            array.flags.writeable = False
+
     @classmethod
     def product(cls, blocks: list[tuple[str, int, int]], edges: Array) -> Self:
         """The same bins, between these `edges`, for each statistic and pair."""
@@ -38,6 +42,11 @@ class Bins:
     @classmethod
     def from_array(cls, rows: Array) -> Self:
         """The inverse of `to_array`."""
+        if (
+            rows.shape[1:] != (5,)
+            or not ((rows[:, 3] >= 0) & (rows[:, 3] < rows[:, 4])).all()
+        ):
+            raise InputError("each bin must start at 0 or above, and end above its start.")
         whole = rows[:, :3].astype(np.intp)
         return cls(np.array(STATISTICS)[whole[:, 0]], whole[:, 1:], rows[:, 3:])
 

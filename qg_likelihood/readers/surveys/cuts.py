@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import yaml
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Flags
@@ -21,10 +20,7 @@ def kept_by(cuts: Any, field: BinnedField) -> Flags:
     their bins whose separation is from `min` to `max`, or with `drop` none of them.
     """
     if isinstance(cuts, str):
-        try:
-            cuts = yaml.safe_load(cuts)
-        except yaml.YAMLError:
-            raise InputError(f"cuts is not valid YAML; write it as [{_EXAMPLE}].") from None
+        cuts = options.parse_yaml(cuts, "the option cuts")
     kept = np.ones(field.size, dtype=bool)
     rules = [] if cuts is None else [cuts] if isinstance(cuts, Mapping) else cuts
     for number, rule in enumerate(options.sequence(rules, "cuts", f"[{_EXAMPLE}]"), 1):

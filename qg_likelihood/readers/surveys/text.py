@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.readers.surveys.rows import Rows
@@ -64,7 +65,7 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
         source=table.source,
         values=cells[which, rows],
         place=lambda row: table.place(rows[row]),
-        statistics=None if "" in values else np.array(list(values))[which],
+        statistics=_statistics(table) if "" in values else np.array(list(values))[which],
         pairs=table.numbers(tracers).astype(np.intp)[rows] if tracers else None,
         separations=None if separation is None else table.numbers([separation])[rows, 0],
         edges=table.numbers(edges)[rows] if edges else None,
@@ -76,6 +77,20 @@ def with_treecorr_header(rows: Rows, start: bytes) -> Rows:
     found = re.match(rb"## \{.*'sep_units': '(\w+)'", start)
     unit = found and next((u for u in UNITS if found[1].decode().startswith(u)), None)
     return replace(rows, unit=unit) if unit else rows
+
+
+def _statistics(table: Table) -> np.ndarray | None:
+    """Those in a column named ``statistic``, if there is one."""
+    if (column := _named(table, "stat(istic)?")) is None:
+        return None
+    names, forms = [], _VALUES | {"xi": "xi"}
+    for row, cell in enumerate(table.cells(column)):
+        found = (
+            s for s, form in forms.items() if re.fullmatch(form, cell.strip("\"' ").lower())
+        )
+        with naming(table.place(row)):
+            names.append(options.choice(next(found, cell), forms, "statistic"))
+    return np.array(names)
 
 
 def _named(table: Table, pattern: str) -> int | None:
