@@ -5,6 +5,7 @@ and theory_xi.txt. They come from github.com/KiDS-WL/Cat_to_Obs_K1000_P1. It nee
 """
 
 import argparse
+import logging
 import tempfile
 import time
 from pathlib import Path
@@ -41,7 +42,8 @@ def fit_s8(bundle: qg.Bundle, folder: Path) -> list[list[str]]:
     data, theories, rows = folder / "xipm.fits", [], []
     theory = {"shear": {"external": Shear, "file": str(data)}}
     params = {"S8": {"prior": {"min": 0.4, "max": 1.1}}}
-    model = get_model({"theory": theory, "likelihood": {"one": None}, "params": params})
+    info = {"theory": theory, "likelihood": {"one": None}, "params": params}
+    model = get_model(info | {"debug": logging.ERROR})
     model.add_requirements({"xi": {"field": bundle.field}})
     nodes, grid = np.linspace(0.6, 0.9, 7), np.linspace(0.6, 0.9, 151)
     for s8 in nodes:

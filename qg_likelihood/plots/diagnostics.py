@@ -6,10 +6,12 @@ from itertools import cycle
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood.diagnostics.goodness_of_fit import Fit
 from qg_likelihood.fields import Field, LagField
+from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.plots.style import BLUE, COLOURS, as_text, figure
 
 
@@ -49,10 +51,16 @@ def plot_fit(fit: Fit, field: Field, data: Array, title: str, path: Path) -> Non
         residual = r"$(y - \bar y)\,/\,\sigma_y$"
     elif not log_axis:  # several statistics or pairs, one after the other
         x, xlabel = np.arange(field.size, dtype=np.float64), "entry of the data vector"
+    scale, ylabel = np.ones(field.size), r"$\xi$"
+    if several := isinstance(field, BinnedField) and len(field.bins.blocks()) > 1:
+        # They span many decades, so each is drawn in units of its scatter.
+        scale, ylabel = (fit.xi_bands[2] - fit.xi_bands[1]) / 2, r"$\xi\,/\,\sigma$"
+    elif isinstance(field, AngularField):
+        xlabel += f" [{field.unit}]"
     size = 3.5 if field.size < 80 else 1.5
     with figure(path, 2, size=(7, 6), sharex=True, height_ratios=(3, 2)) as (top, bottom):
         for ax, points, bands in (
-            (top, data, fit.xi_bands),
+            (top, data / scale, fit.xi_bands / scale),
             (bottom, fit.residuals, fit.residual_bands),
         ):
             at, points = x[: bands.shape[1]], points[: bands.shape[1]]
@@ -61,8 +69,37 @@ def plot_fit(fit: Fit, field: Field, data: Array, title: str, path: Path) -> Non
                     at, bands[low], bands[high], color=BLUE, alpha=alpha, lw=0, label=label
                 )
             ax.plot(at, points, "o", color="black", ms=size, label="data", zorder=3)
-        top.plot(x, fit.theory.xi, color=BLUE, lw=size / 2.5, label="best fit")
-        top.set(ylabel=r"$\xi$", title=textwrap.fill(as_text(title), 70))
+        top.plot(x, fit.theory.xi / scale, color=BLUE, lw=size / 2.5, label="best fit")
+        top.set(ylabel=ylabel, title=textwrap.fill(as_text(title), 70))
         top.legend(ncols=2)
         bottom.axhline(0, color=BLUE, lw=1)
         bottom.set(xlabel=xlabel, ylabel=residual, xscale="log" if log_axis else "linear")
+        if several and isinstance(field, BinnedField):
+            _mark_blocks(field, top, bottom)
+
+
+def _mark_blocks(field: BinnedField, top: Axes, bottom: Axes) -> None:
+    """A faint line between pairs, and a dark one with a name where a statistic starts."""
+    statistics = field.statistics
+    new_statistic = np.append(True, statistics[1:] != statistics[:-1])
+    new_pair = np.append(True, np.diff(field.pairs, axis=0).any(axis=1))
+    if (new_statistic | new_pair).sum() > len(field.bins.blocks()):
+        return  # the file mixes them
+    for start in np.flatnonzero(new_statistic | new_pair)[1:]:
+        for ax in top, bottom:
+            ax.axvline(
+                start - 0.5,
+                color="0.3" if new_statistic[start] else "0.85",
+                lw=0.5,
+                zorder=0,
+            )
+    for start in np.flatnonzero(new_statistic):
+        place = bottom.get_xaxis_transform()
+        bottom.text(
+            start + 0.5,
+            0.96,
+            as_text(statistics[start]),
+            transform=place,
+            va="top",
+            size=10,
+        )

@@ -74,11 +74,9 @@ def test_all_four_statistics_agree_with_pyccl():
         low, high = field.bin_edges[rows].T[..., None] / 60
         theta = np.sqrt(low**2 + (high**2 - low**2) * (1 + x) / 2)
         kind = {"xi_plus": "GG+", "xi_minus": "GG-", "gamma_t": "NG", "w": "NN"}[statistic]
-        # For shear, pyccl has only the flat sky, whose wavenumber is ℓ + ½.
-        flat = statistic.startswith("xi")
-        # Its FFTLog is up to 0.8% from its own Bessel integral, which is too slow for ξ-.
-        method, rtol = {"GG+": ("bessel", 3e-3), "GG-": ("fftlog", 1e-2)}.get(kind, ("legendre", 1e-3))
-        ell = np.arange(20_000.0)
+        # With spin, pyccl is quick only on the flat sky, whose wavenumber is ℓ + ½.
+        flat, ell = statistic != "w", np.arange(20_000.0)
+        method, rtol = ("bessel", 3e-3) if flat else ("legendre", 1e-3)
         theirs = ccl.correlation(
             ccl.CosmologyVanillaLCDM(),
             ell=ell,
@@ -87,9 +85,7 @@ def test_all_four_statistics_agree_with_pyccl():
             type=kind,
             method=method,
         )
-        assert_allclose(
-            xi[rows], theirs.reshape(theta.shape) @ weights / 2, rtol=rtol
-        )
+        assert_allclose(xi[rows], theirs.reshape(theta.shape) @ weights / 2, rtol=rtol)
 
 
 def test_radial_bins_of_an_exponential_xi():
