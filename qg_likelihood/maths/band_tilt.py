@@ -14,14 +14,14 @@ from qg_likelihood.maths.matched_bands import MatchedBands, Tilted
 #: A solution's mean is this close to its target, in units of the scatter.
 _TOLERANCE = 1e-7
 #: No tilt is sought beyond this many σ, where float64 cannot tell it from K's edge.
-FARTHEST = 1e7
+_FARTHEST = 1e7
 _QUICK_PASSES, _NEWTON_STEPS = 60, 150
 
 
 def solve_tilt(model: MatchedBands, target: Array) -> Tilted | None:
     """The tilt whose mean z is `target`. None only if that is absurdly far away."""
     with np.errstate(all="ignore"):  # a step that overflows is refused
-        if not np.abs(target).max() < FARTHEST:
+        if not np.abs(target).max() < _FARTHEST:
             return None
         return _quasi_newton(model, target) or _interior_point(model, target)
 
@@ -45,12 +45,7 @@ def _quasi_newton(model: MatchedBands, target: Array) -> Tilted | None:
         # The inverse Hessian is 1 + leftᵀ right, and gains two rows at each pass.
         image = change + (right[:used] @ change) @ left[:used]
         other = ((1 + change @ image / curvature) / 2 * step - image) / curvature
-        left[used], left[used + 1], right[used], right[used + 1] = (
-            other,
-            step,
-            step,
-            other,
-        )
+        left[used : used + 2], right[used : used + 2] = (other, step), (step, other)
         here, residual = there, target - there.mean
         direction = residual + (right[: used + 2] @ residual) @ left[: used + 2]
     return None

@@ -124,6 +124,13 @@ def test_radial_covariance_is_the_integral_over_modes():
         assert found == pytest.approx((signal / np.pi**2 + pairs) / 1e8, rel=2e-3)
 
 
+def test_waves_longer_than_the_survey_do_not_make_the_covariance_diverge():
+    field = field_from_options({"kind": "radial", "volume": 1e9, "edges": [10, 20]})
+    k = field.wavenumbers
+    whole, within = (field.covariance((k > low) / k**2)[0, 0] for low in (0, 1e-3))
+    assert within < whole < 10 * within
+
+
 def test_angular_covariance_is_the_sum_over_multipoles():
     given = angular({"spin": 0}, {"spin": 0}, edges=[60, 120, 600])
     given["spectrum"] = {"model": "power_law", "A": 1e-4, "n": -1.5}

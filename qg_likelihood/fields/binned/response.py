@@ -15,6 +15,7 @@ _NODE_SPACING = 0.02
 #: The relative width of a band, unless it needs more to reach `_FEWEST_MODES`.
 _BAND_WIDTH = 0.05
 _FEWEST_MODES = 0.3
+_LUMPED_MODES = 0.01
 #: Shapes of bin times shells: the size of the largest array.
 MOST_KERNEL_VALUES = 2**26
 
@@ -82,12 +83,18 @@ class Response:
         if self.shells is None:
             return self.bands
         shells, starts = self.shells, _band_starts(self.shells, 0.0)
+        # Waves far longer than the survey act as one, or a red spectrum's would diverge.
+        lumped = int(np.searchsorted(shells.dof.cumsum(), _LUMPED_MODES))
+        starts = np.unique([0, *starts[starts >= lumped]])
         root = 1 / np.sqrt(shells.dof)
         norm = np.sqrt(np.einsum("ij,ij,j->i", shells.kernels, shells.kernels, root**2))
         columns = []
         for start, end in pairwise([*starts, len(root)]):
             block = shells.kernels[:, start:end] * root[start:end] / norm[:, None]
-            if block.shape[1] > len(block):
+            if start < lumped:
+                weights = np.sqrt(shells.dof[start:end] / shells.dof[start:end].sum())
+                block = block @ weights[:, None]
+            elif block.shape[1] > len(block):
                 squares, vectors = np.linalg.eigh(block @ block.T)
                 kept = squares > 1e-8 * squares[-1]
                 block = vectors[:, kept] * np.sqrt(squares[kept])
