@@ -162,6 +162,12 @@ def test_noise_alone_gives_the_variance_of_the_pair_counts():
     )
 
 
+def test_noise_in_b_modes_undoes_the_correlation_of_xi_plus_and_xi_minus():
+    field = qg.calibrate(angular(SOURCES, edges=[30, 60, 120])).field
+    covariance = field.bands(0 * field.wavenumbers).covariance()
+    assert_allclose(covariance[:2, 2:] / covariance[0, 0], 0, atol=1e-12)
+
+
 def test_the_order_of_entries_and_spectra():
     bundle = qg.calibrate(angular(LENSES, SOURCES, SOURCES, edges=[30, 60, 120]))
     field = bundle.field
