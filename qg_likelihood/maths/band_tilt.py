@@ -11,7 +11,7 @@ import scipy.linalg
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.maths.matched_bands import MatchedBands, Tilted
 
-#: A solution's mean is this close to its target, in units of the scatter.
+#: A solution's mean is about this close to its target, in units of the scatter.
 _TOLERANCE = 1e-7
 #: No tilt is sought beyond this many σ, where float64 cannot tell it from K's edge.
 _FARTHEST = 1e7
@@ -32,8 +32,9 @@ def _quasi_newton(model: MatchedBands, target: Array) -> Tilted | None:
     left, right = np.empty((2, 2 * _QUICK_PASSES, len(target)))
     direction, length = target, 1.0
     for used in range(0, 2 * _QUICK_PASSES, 2):
-        if residual @ residual < _TOLERANCE**2:
-            return here
+        if residual @ residual < (100 * _TOLERANCE) ** 2:  # the last step needs no pass
+            rise = float(direction @ (here.mean + target)) / 2
+            return Tilted(here.s + direction, here.cumulant + rise, target, here.spectra)
         there = _descend(model, here, direction, target, min(1.0, 4 * length))
         if there is None:
             return None

@@ -1,7 +1,6 @@
 """Bands of modes matched to a given covariance."""
 
 import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -56,11 +55,11 @@ class MatchedBands:
         """The log of the Jacobian from x to z."""
         return float(np.linalg.slogdet(self.whitener)[1])
 
-    def with_spectra(self, spectra: Array) -> Self:
-        """The same response and Gaussian, for bands with other spectra."""
+    def with_bands(self, bands: Bands) -> Self:
+        """The same response and Gaussian, for other bands of the same covariance."""
         result = copy.copy(self)
-        result.bands = replace(self.bands, spectra=spectra)
-        result.origin = self.origin._replace(spectra=spectra)
+        result.bands = bands
+        result.origin = self.origin._replace(spectra=bands.spectra)
         return result
 
     def mean(self, s: Array, shift: Array) -> Array:

@@ -78,6 +78,18 @@ def test_draws_have_the_covariance_that_the_gaussian_at_theta_uses(bundle, rng):
     assert np.mean(whitened(bundle, draws - xi) ** 2) > 1.3
 
 
+def test_the_scatter_of_unresolved_bands_follows_the_amplitude():
+    """Without noise, twice the spectrum has four times the covariance."""
+    bundle = qg.calibrate(angular({"spin": 0}))
+    scatter = bundle.scatter(bundle.field)
+
+    def least_rise(model):
+        factor = model.factor(solve_tilt(model, model.whitener @ bundle.xi_mean).spectra)
+        return np.linalg.eigvalsh(factor @ factor.T)[0]
+
+    assert least_rise(scatter) < least_rise(scatter.for_tilts) < 4
+
+
 def test_the_cumulant_function_of_one_band_is_wisharts():
     """Two tracers, and all three of their spectra: K = -(ν/2) log det(1 - 2 C S / ν)."""
     c, pairs = np.array([[2.0, -0.7], [-0.7, 1.0]]), np.array([[0, 0], [0, 1], [1, 1]])
@@ -143,7 +155,7 @@ def test_intervals_hold_the_truth_when_the_covariance_is_not_the_modes(rng, wide
         if widest > 1:
             assert_rate(hits, level)
         else:  # bins that resolve so little of the spectrum err on the wide side
-            assert level < hits.mean() < level + 0.3 * (1 - level) + 0.02
+            assert level < hits.mean() < level + 0.05
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, in_row_blocks
-from qg_likelihood.maths.band_tilt import solve_tilt
 from qg_likelihood.maths.matched_bands import MatchedBands
 
 if TYPE_CHECKING:
@@ -26,25 +25,29 @@ class Scatter(MatchedBands):
         faint = (total <= (1 + _FAINT) * noise_alone).all(axis=0)
         self._field = field
         self._in_use = total.any(axis=0) & ~(faint & (bands.dof > _MANY_MODES))
-        self._fiducial, self._noise = bands.only(self._in_use), noise.only(self._in_use)
-        super().__init__(self._fiducial, covariance)
+        self._noise = noise.spectra[..., self._in_use]
+        super().__init__(bands.only(self._in_use), covariance)
 
     @cached_property
     def for_tilts(self) -> MatchedBands:
-        """The bands to tilt: half the signal, tilted up to the fiducial and matched again.
+        """The same mean and covariance, from bands that all follow the amplitude.
 
-        A tilt moves only the power that the bins resolve, so from the fiducial itself the
-        scatter rises too slowly with the theory. These bands give the same mean and
-        covariance from fewer modes, which respond more. The half is empirical: see
-        ``benchmarks/survey_coverage.py``.
+        A tilt hardly moves a band that the bins do not resolve, so its scatter would stay
+        behind when the theory rises. Such a band is replaced by one of the same variance
+        and fewer modes, which moves as far as the amplitude does, and the same way.
         """
-        half = (self._fiducial.spectra - self._noise.spectra) / 2
-        faint = self.with_spectra(self._noise.spectra + half)
-        raised = solve_tilt(faint, self.response @ self.bands.project(half))
-        if raised is None:
-            return self
-        return MatchedBands(
-            replace(self._fiducial, spectra=raised.spectra), self._covariance
+        bands = self.bands
+        signal = bands.spectra - self._noise
+        s = self.response @ bands.project(signal)  # the tilt for a unit rise in amplitude
+        moved = np.einsum("iib->b", bands.strain(s @ self.response))
+        own, total = np.einsum("iib->ib", signal), np.einsum("iib->ib", bands.spectra)
+        wanted = (own / np.where(total > 0, total, np.inf)).sum(axis=0)
+        lag = np.abs(moved) / np.maximum(wanted, 1e-9)
+        dof = (bands.dof * lag**2).clip(np.minimum(bands.dof, 1), bands.dof)
+        signs = np.where((moved < 0) & (dof < bands.dof), -1, 1)
+        spectra = bands.spectra * np.sqrt(dof / bands.dof)
+        return self.with_bands(
+            replace(bands, kernels=bands.kernels * signs, dof=dof, spectra=spectra)
         )
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
