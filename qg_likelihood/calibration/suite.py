@@ -1,6 +1,7 @@
 """Calibrate over a range, from a user's mocks and the theory that each was made with."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from qg_likelihood.calibration.fitting import fit_bundle
 from qg_likelihood.calibration.ranges import as_suite, with_range
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.mocks import MockField
+from qg_likelihood.maths.gaussianity import non_gaussianity
 from qg_likelihood.maths.range_fit import Suite, best_fit
 from qg_likelihood.readers.mocks import Mocks
 from qg_likelihood.transform import z_to_xi
@@ -49,6 +51,16 @@ def calibrate_suite(mocks: Mocks, means: Mocks, n_lags: int) -> RangeBundle:
     field = MockField(n_lags=n_lags, spacing=mocks.spacing)
     recipe = MockRecipe(field, {}, Path(mocks.source).name, len(mocks.xi))
     fiducial = fit_bundle(recipe, drawn, theories[central[0]], np.empty(0))
+    # What it reports of its quality must be that of the mocks, and not of these draws.
+    share, residuals = len(mocks.xi) / _DRAWS, (mocks.xi - means.xi) / means.xi[:, :1]
+    of_y = fitted[0].residuals(suite.theories[suite.which], suite.z)[0][:, :-1]
+    fiducial = replace(
+        fiducial,
+        non_gaussianity=np.array([*map(non_gaussianity, (residuals[:, 1:n_lags], of_y))]),
+        effective_size=fiducial.effective_size * share,
+        y_mean_error=fiducial.y_mean_error / share**0.5,
+        y_std_error=fiducial.y_std_error / share**0.5,
+    )
     origin = f"at the {len(theories)} theories of {Path(means.source).name}"
     return with_range(fiducial, suite, fitted, {}, origin)
 
