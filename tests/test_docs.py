@@ -1,7 +1,9 @@
 """Every block of code in the README and the docs runs, in order, as a reader would run it.
 
 A block that begins ``# name.py`` or ``# name.yaml`` is saved under that name. One under the
-comment ``<!-- not run: reason -->`` is left out. Only the amount of sampling is cut down.
+comment ``<!-- not run: reason -->`` is left out. A ``text`` block shows lines that the command
+before it prints, and their figures are checked. On a page without one, the amount of
+sampling is cut down.
 """
 
 import os
@@ -22,7 +24,8 @@ from qg_likelihood.likelihood import OPTIONS
 from reference import write_deltas
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = r"(?<![\w.])[-+]?\d+\.?\d*(?:e[-+]?\d+)?"
 SED = "sed -i.bak "
 SHORTER = {
     r"(qg-likelihood coverage .*)": r"\1 --trials 4 --max-points 64",
@@ -41,6 +44,30 @@ def blocks(page):
     return [(language, code) for skipped, language, code in found if not skipped]
 
 
+def agrees(shown, printed):
+    """The same words, and figures as close as another machine's chain would give."""
+    words = [re.sub(NUMBER, "#", line).split() for line in (shown, printed)]
+    if words[0] != words[1]:
+        return False
+    for match, real in zip(re.finditer(NUMBER, shown), re.findall(NUMBER, printed), strict=True):
+        value, digits = float(match[0]), len(match[0].partition(".")[2])
+        tolerance = 0.05 * abs(value) + 3 * 10.0**-digits if digits else 0
+        if error := re.match(rf" \+/- ({NUMBER})", shown[match.end() :]):
+            tolerance = 0.2 * float(error[1])
+        elif shown[: match.start()].endswith("+/- "):
+            tolerance = 0.15 * value
+        if abs(float(real) - value) > tolerance:
+            return False
+    return True
+
+
+def test_a_stale_figure_is_noticed():
+    shown = "A   1.20 +/- 0.100 from 50"
+    assert agrees(shown, "A 1.21 +/- 0.105 from 50")
+    for stale in "A 1.25 +/- 0.1 from 50", "A 1.2 +/- 0.13 from 50", "A 1.2 +/- 0.1 from 51":
+        assert not agrees(shown, stale)
+
+
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_page_runs(tmp_path, rng, page):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -54,27 +81,33 @@ def test_the_page_runs(tmp_path, rng, page):
             text=True,
         )
         assert result.returncode == 0, f"{command[-1]}\n{result.stdout}\n{result.stderr}"
-        return result.stdout
+        return result.stdout + result.stderr
 
     run("qg-likelihood", "init", ".")
     # Stand-ins for what a reader downloads.
     write_deltas(tmp_path / "delta_Pk1D.fits.gz", rng)
     (tmp_path / "montepython_public/montepython/likelihoods").mkdir(parents=True)
+    printed, shows_output = "", "text" in dict(blocks(page))
     for language, code in blocks(page):
         if named := re.match(r"# (\w+\.(py|yaml))\n", code):
             (tmp_path / named[1]).write_text(code, encoding="utf-8")
         elif language == "python":
-            assert not re.search("nan|inf", run(sys.executable, "-c", code))
+            assert not re.search(r"\b(nan|inf)\b", printed := run(sys.executable, "-c", code))
         elif language == "bash":
-            for pattern, replacement in SHORTER.items():
+            for pattern, replacement in () if shows_output else SHORTER.items():
                 code = re.sub(pattern, replacement, code)
-            run("bash", "-euc", code)
+            printed = run("bash", "-euc", code)
+        elif language == "text":
+            for line in filter(str.strip, code.splitlines()):
+                found = any(agrees(line, real) for real in printed.splitlines())
+                assert found, f"{line!r} is not in\n{printed}"
         else:
             assert (page.name, language) == ("README.md", "yaml")  # the next test runs it
 
 
-def test_the_readme_input_is_the_shipped_one():
-    inputs = dict(blocks(PAGES[0]))["yaml"], text(ROOT / "yaml" / "quasi_gaussian.yaml")
+def test_the_readme_input_is_the_shipped_one(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    inputs = dict(blocks(PAGES[0]))["yaml"], text(ROOT / "yaml" / "measured.yaml")
     short, full = (get_model(yaml.safe_load(one)).logpost([1.2, 0.9]) for one in inputs)
     assert short == full
 
@@ -82,6 +115,8 @@ def test_the_readme_input_is_the_shipped_one():
 def test_every_public_name_is_documented():
     page = text(ROOT / "docs" / "python.md")
     assert not [name for name in (*qg.__all__, *methods.__all__) if f"`{name}" not in page]
+    page = text(ROOT / "docs" / "api.rst")
+    assert not [name for name in qg.__all__ if f"qg_likelihood.{name}" not in page]
     page = text(ROOT / "docs" / "options.md")
     commands = re.findall(r"^    (\w+)\b", build_parser().format_help(), re.M)
     assert len(commands) > 9

@@ -4,15 +4,17 @@
 # `qg-likelihood calibrate`. Relative paths start from the working directory.
 bundle: toy
 
-# quasi_gaussian:    Gaussian in the unbounded variables y.
+# quasi_gaussian:    Gaussian in the unbounded variables y. For even lags from zero.
+# tilted:            the fiducial's distribution, tilted to the theory. For binned fields
+#                    and periodic ones. Needs data.
 # saddlepoint:       near-exact. Needs data, a periodic field and mode powers.
 # gaussian:          Gaussian in xi, with the covariance at the bundle's fiducial.
 # gaussian_at_theta: Gaussian in xi, with the covariance at the sampled parameters.
-#                    Needs data, a periodic field and mode powers.
+#                    Needs data, and a binned field or a periodic one with mode powers.
 form: quasi_gaussian
 
 # The measured xi: a text table (xi, or separation and xi; zero lag first) or a .npy file.
-# null gives the paper's forecast.
+# For a binned field, also a 2pt-FITS or SACC file. null gives the paper's forecast.
 data: null
 
 # Which column holds xi, by name or by position from 0. null takes the one named xi, or
@@ -28,13 +30,12 @@ n_lags: null
 # For a binned field: which bins to use, by statistic, pair and separation.
 cuts: null
 
-# For quasi_gaussian. conditional: the covariance of y depends on xi_0.
+# For quasi_gaussian without a range. conditional: the covariance of y depends on xi_0.
 # constant: it does not, as in section 4 of the paper.
 y_covariance: conditional
 
-# For quasi_gaussian with data: what carries the amplitude, xi0 or innovation. The second
-# covers better far from the fiducial shape. null is xi0 for one periodic line, and
-# innovation for all other fields.
+# For quasi_gaussian without a range: what carries the amplitude, xi0 or innovation.
+# null is xi0 for one periodic line, and innovation for all other fields.
 scale_by: null
 
 # For a bundle whose covariance comes from a sample (mocks, sightlines), how to allow for
