@@ -1,9 +1,9 @@
 """Every block of code in the README and the docs runs, in order, as a reader would run it.
 
 A block that begins ``# name.py`` or ``# name.yaml`` is saved under that name. One under the
-comment ``<!-- not run: reason -->`` is left out. A ``text`` block shows lines that the command
-before it prints, and their figures are checked. On a page without one, the amount of
-sampling is cut down.
+comment ``<!-- not run: reason -->`` is left out. A ``text`` block shows lines that the
+command before it prints, and their figures are checked. On a page without one, the amount
+of sampling is cut down.
 """
 
 import os
@@ -49,7 +49,9 @@ def agrees(shown, printed):
     words = [re.sub(NUMBER, "#", line).split() for line in (shown, printed)]
     if words[0] != words[1]:
         return False
-    for match, real in zip(re.finditer(NUMBER, shown), re.findall(NUMBER, printed), strict=True):
+    for match, real in zip(
+        re.finditer(NUMBER, shown), re.findall(NUMBER, printed), strict=True
+    ):
         value, digits = float(match[0]), len(match[0].partition(".")[2])
         tolerance = 0.05 * abs(value) + 3 * 10.0**-digits if digits else 0
         if error := re.match(rf" \+/- ({NUMBER})", shown[match.end() :]):
@@ -64,7 +66,11 @@ def agrees(shown, printed):
 def test_a_stale_figure_is_noticed():
     shown = "A   1.20 +/- 0.100 from 50"
     assert agrees(shown, "A 1.21 +/- 0.105 from 50")
-    for stale in "A 1.25 +/- 0.1 from 50", "A 1.2 +/- 0.13 from 50", "A 1.2 +/- 0.1 from 51":
+    for stale in (
+        "A 1.25 +/- 0.1 from 50",
+        "A 1.2 +/- 0.13 from 50",
+        "A 1.2 +/- 0.1 from 51",
+    ):
         assert not agrees(shown, stale)
 
 
@@ -92,7 +98,9 @@ def test_the_page_runs(tmp_path, rng, page):
         if named := re.match(r"# (\w+\.(py|yaml))\n", code):
             (tmp_path / named[1]).write_text(code, encoding="utf-8")
         elif language == "python":
-            assert not re.search(r"\b(nan|inf)\b", printed := run(sys.executable, "-c", code))
+            assert not re.search(
+                r"\b(nan|inf)\b", printed := run(sys.executable, "-c", code)
+            )
         elif language == "bash":
             for pattern, replacement in () if shows_output else SHORTER.items():
                 code = re.sub(pattern, replacement, code)

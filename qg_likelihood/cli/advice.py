@@ -24,6 +24,8 @@ def proposed_range(run: Run, comparison: Comparison) -> dict[str, list[float]]:
 
     A parameter that must be positive stays well away from zero.
     """
+    if not comparison.settled:
+        return dict(zip(run.names, run.bounds().T.tolist(), strict=True))
     mean, reach, (low, high) = comparison.mean[1], 5 * comparison.width[1], run.bounds()
     lower = np.where(
         low >= 0, mean * np.exp(-reach / np.abs(mean).clip(1e-300)), mean - reach
@@ -44,6 +46,9 @@ def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -
     best = run.bundle.best_form
     if not isinstance(run.field, LagField):
         return f"Use `form: {best}`, whose scatter follows the theory."
+    proposal = "This range holds the posterior: " + ", ".join(
+        f"{k} {v}" for k, v in ends.items()
+    )
     names = (folder / f"recalibrated_{number}.npz" for number in count(1))
     bundle = next(name for name in names if not name.exists())
     settings = [f"`bundle: {bundle}`"] + [f"`form: {best}`"] * (run.options["form"] != best)
@@ -59,14 +64,17 @@ def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -
         arguments = over
     else:
         return (
-            "Simulate mocks across that range, and calibrate them with `calibrate --mocks "
-            "FILE --theory FILE`."
+            f"{proposal}. Simulate mocks across it, and calibrate them with "
+            f"`calibrate --mocks FILE --theory FILE`."
         )
     command = shell("qg-likelihood", "calibrate", *arguments, "-o", bundle)
     other = ""
     if run.options["form"] != "tilted" and _tilted_holds(run, point):
         other = " Or use `form: tilted`, which needs no new bundle."
-    return f"Recalibrate with\n\n    {command}\n\nand set {' and '.join(settings)}.{other}"
+    return (
+        f"{proposal}.\nRecalibrate with\n\n    {command}\n\n"
+        f"and set {' and '.join(settings)}.{other}"
+    )
 
 
 def _tilted_holds(run: Run, point: Array) -> bool:

@@ -45,7 +45,6 @@ def check(args: Namespace) -> int:
     ends = proposed_range(run, comparison) if recalibrate else None
     if ends:
         print("WARNING: the bundle does not hold at the best fit, nor do the error bars.")
-        print("This range holds the posterior:", *(f"{k} {v}" for k, v in ends.items()))
         print(advice(run, fit.point, ends, args.output))
     fiducial = run.bundle.xi_mean[run.field.positions]
     report = {

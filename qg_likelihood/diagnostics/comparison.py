@@ -6,7 +6,7 @@ normal. The theory is interpolated, and called afresh until that no longer matte
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
@@ -20,20 +20,21 @@ from qg_likelihood.forms import Form
 from qg_likelihood.maths.gamma_draws import cell_centres
 
 _POINTS, _ROUNDS, _DOF = 2048, 10, 6  # points for each proposal
-_GOOD_ERROR, _GOOD_POINTS = 0.1, 200
+_GOOD_ERROR, _GOOD_MOVE, _GOOD_POINTS = 0.1, 0.2, 200  # in log L, in σ, effective
 
 
 @dataclass(frozen=True)
 class Comparison:
     """A row of `weights` on the `points` for each of the `forms`, the Gaussian first.
 
-    `error` is the scatter that interpolating the theory adds to log L.
+    It is `settled` if new calls to the theory agreed with the interpolation, and moved
+    neither posterior.
     """
 
     forms: list[str]
     points: Array
     weights: Array
-    error: float
+    settled: bool = False
 
     @property
     def mean(self) -> Array:
@@ -56,11 +57,13 @@ class Comparison:
         """Likewise for the width."""
         return self.width[0] / self.width[1] - 1
 
-    @property
-    def settled(self) -> bool:
-        """Whether the interpolation and the sampling were good enough."""
+    def confirms(self, earlier: "Comparison") -> bool:
+        """Whether it rests on enough points, and agrees with an earlier estimate."""
         effective = 1 / np.vecdot(self.weights, self.weights)
-        return self.error < _GOOD_ERROR and bool(effective.min() > _GOOD_POINTS)
+        moves = (
+            np.array([self.mean - earlier.mean, self.width - earlier.width]) / self.width
+        )
+        return bool(effective.min() > _GOOD_POINTS and np.abs(moves).max() < _GOOD_MOVE)
 
 
 def compare(
@@ -87,24 +90,30 @@ def compare(
         log_weights -= logsumexp([t.logpdf(normals) for t in mixture], axis=0)
         log_weights = (log_weights - np.vecdot(normals, normals) / 2).clip(-1e300)
         weights = softmax(log_weights, axis=1)
-        return normals, log_weights, Comparison(list(forms), points, weights, error)
+        return normals, log_weights, Comparison(list(forms), points, weights)
 
-    emulator, error = Emulator(run), np.inf
+    emulator, result = Emulator(run), None
     proposals = [_first_proposal(run, peak)] * len(forms)
     batch = 2 ** int(np.ceil(np.log2(3 * len(run.names) + 2)))
-    for number in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         design = to_points(_draw(_with_tails(proposals), 8 * batch, rng))
-        design = np.unique(design[run.log_external(design) > -np.inf], axis=0)
-        design = rng.permutation(design)[: batch * (len(forms) + 1)]
-        guess = loglikes(*emulator(design)) if number else None
-        learnt = emulator.learn(design)
-        if guess is not None:
-            error = _error(guess, loglikes(*learnt), len(run.names))
-        normals, log_weights, result = weigh(_POINTS // 4)
+        design = rng.permutation(design[run.log_external(design) > -np.inf])[: 2 * batch]
+        if result is None:
+            emulator.learn(np.unique(design, axis=0))
+            accurate = False
+        else:  # any peak that the interpolation has invented is visited too
+            visited = rng.choice(result.points, batch, p=result.weights.mean(axis=0))
+            design = np.unique(np.vstack([design, visited]), axis=0)
+            guess = loglikes(*emulator(design))
+            error = _error(guess, loglikes(*emulator.learn(design)), len(run.names))
+            accurate = error < _GOOD_ERROR
+        before = result
+        normals, log_weights, result = weigh(_POINTS if accurate else _POINTS // 4)
         proposals = [_adapted(normals, row) for row in log_weights]
-        if result.settled:
-            break
-    return weigh(_POINTS)[2]
+        if accurate and before and result.confirms(before):
+            return replace(result, settled=True)
+    assert result is not None
+    return result
 
 
 def _first_proposal(run: Run, peak: Peak) -> multivariate_t:

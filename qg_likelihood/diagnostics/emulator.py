@@ -14,7 +14,7 @@ class Emulator:
     """Polyharmonic splines through the theory vectors, in the form's smooth coordinates."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._bounded = run, np.isfinite(run.support()).all(axis=0)
+        self._run, self._positive = run, run.support()[0] >= 0
         self._rows: list[tuple[Array, Array, Flags]] = []
 
     def learn(self, points: Array) -> tuple[Array, Flags]:
@@ -22,8 +22,11 @@ class Emulator:
         log_prior, _, theories = self._run.evaluate(points)
         vectors = theories.for_form(self._run.form)
         good = (log_prior > -np.inf) & self._run.field.allows_mean(theories.xi)
-        self._rows.append((self._place(points), vectors, good))
-        places, every, self._good = map(np.concatenate, zip(*self._rows, strict=True))
+        self._rows.append((points, vectors, good))
+        known, every, self._good = map(np.concatenate, zip(*self._rows, strict=True))
+        low, high = np.quantile(known, [0.05, 0.95], axis=0)
+        self._in_log = self._positive & (high > 4 * low)
+        places = self._place(known)
         self._centre = places.mean(axis=0)
         self._whitener = np.linalg.pinv(np.linalg.qr(places - self._centre, mode="r"))
         places = (places - self._centre) @ self._whitener
@@ -43,5 +46,5 @@ class Emulator:
         return vectors, self._good[self._tree.query(places)[1]]
 
     def _place(self, points: Array) -> Array:
-        """A bounded parameter counts by its prior's CDF, which may be its log."""
-        return np.where(self._bounded, self._run.to_unit_cube(points), points)
+        """A positive parameter that spans a wide range counts by its log."""
+        return np.where(self._in_log, np.log(np.maximum(points, 1e-300)), points)

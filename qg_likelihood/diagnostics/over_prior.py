@@ -16,7 +16,7 @@ from qg_likelihood.calibration.simulated import simulate_rows
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.trials import NO_SIMULATOR, draw_from_prior
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields import LagField
+from qg_likelihood.fields import Field, LagField
 from qg_likelihood.forms.quasi_gaussian import at_fiducial
 from qg_likelihood.maths.range_fit import best_fit
 
@@ -42,6 +42,7 @@ def calibrate_over(
         count, seed = count or ranges.simulations_for(recipe.realisations), recipe.seed
     run = Run(run_source, likelihood, job.team, bundle=fiducial, whole=True)
     with naming(run.source):
+        _require_lags(type(run.field))
         fiducial, count = at_fiducial(run.bundle), count or _BY_THEORY
         ranges.check_size(count, run.field.n_free)
     rng = np.random.default_rng([seed, 2])
@@ -73,10 +74,14 @@ def _fiducial(source: PathLike, job: Job) -> tuple[FiducialBundle, SpectrumRecip
     content = options.read_yaml(path)
     with naming(path):
         kind, block = read_input(content, path.parent)
-        if not issubclass(kind, LagField):
-            raise InputError(
-                f"a field of kind {kind.kind} follows the theory without a range; leave "
-                f"--over out."
-            )
+        _require_lags(kind)
         recipe = SpectrumRecipe.from_options(block)
         return calibrate_fiducial(recipe, replace(job, folder=path.parent)), recipe
+
+
+def _require_lags(kind: type[Field]) -> None:
+    if not issubclass(kind, LagField):
+        raise InputError(
+            f"a field of kind {kind.kind} follows the theory without a range; leave --over "
+            f"out."
+        )

@@ -88,3 +88,23 @@ def test_the_best_fit_on_a_slanted_wall(model, measured, rng):
     assert_allclose(
         best_fit(Run(info), measured[:12], rng).point, [2.4 - 2 * best, best], atol=0.02
     )
+
+
+class Rough(qg.XiTheory):
+    """It has numerical noise, and rejects part of the prior."""
+
+    def calculate(self, state, want_derived=True, **params):
+        noisy = {k: v * (1 + 1e-4 * np.sin(1e7 * v)) for k, v in params.items()}
+        super().calculate(state, want_derived, **noisy)
+        return bool(params["A"] < 1.6)
+
+
+def test_a_rough_theory_under_a_wide_prior(write_yaml, model, measured):
+    params = {"A": flat(0.1, 30), "k0": flat(0.5, 2)}
+    info = cobaya_input(params=params, data="xi.txt", n_lags=12)
+    found = report(write_yaml, info | {"theory": {f"{__name__}.Rough": None}})
+    axes = {"A": np.linspace(0.1, 1.6, 60), "k0": np.linspace(0.5, 2, 90)}
+    like = qg.XiLikelihood(data=measured, n_lags=12)
+    grid = GridPosterior(axes, like(model.xi(A=axes["A"][:, None], k0=axes["k0"])))
+    assert found["settled"]
+    assert all(abs(found["mean"][p] - grid.mean[p]) < 0.2 * grid.std[p] for p in axes)
