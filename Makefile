@@ -24,15 +24,18 @@ lint: $(VENV)/.has-lint
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --fail-on-warning --quiet --conf-dir docs . site
 
-# The figures in docs/speed.md.
+# The figures in docs/speed.md, and those of speed in docs/surveys.md.
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/survey_speed.py
 
-# The figures in docs/error_bars.md.
-validate: $(VENV)/.has-package
+# The figures in docs/error_bars.md, docs/surveys.md and docs/picca.md.
+validate: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/error_bars.py
 	$(BIN)/python benchmarks/recalibration.py
 	$(BIN)/python benchmarks/p_values.py
+	$(BIN)/python benchmarks/survey_coverage.py
+	$(BIN)/python benchmarks/large_survey.py
 
 data: $(VENV)/.has-package
 	$(BIN)/qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force

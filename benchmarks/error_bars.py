@@ -111,7 +111,8 @@ def example(name: str, calibration: str | None = None) -> None:
     if calibration:
         simulated(read_yaml(EXAMPLES / calibration), info, QUASI)
     else:
-        report(info, qg.Bundle.load(EXAMPLES.parent / like["bundle"]), "as shipped", QUASI)
+        bundle = qg.Bundle.load(EXAMPLES.parent / like["bundle"])
+        report(info, bundle, "as shipped", "gaussian", "gaussian_at_theta", QUASI, "tilted")
 
 
 def four_parameters() -> None:

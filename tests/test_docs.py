@@ -75,13 +75,13 @@ def test_a_stale_figure_is_noticed():
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
-def test_the_page_runs(tmp_path, rng, page):
+def test_the_page_runs(tmp_path, monkeypatch, rng, page):
+    monkeypatch.chdir(tmp_path)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
     def run(*command):
         result = subprocess.run(
             command,
-            cwd=tmp_path,
             env=os.environ | {"PATH": path},
             capture_output=True,
             text=True,
@@ -96,7 +96,7 @@ def test_the_page_runs(tmp_path, rng, page):
     printed, shows_output = "", "text" in dict(blocks(page))
     for language, code in blocks(page):
         if named := re.match(r"# (\w+\.(py|yaml))\n", code):
-            (tmp_path / named[1]).write_text(code, encoding="utf-8")
+            Path(named[1]).write_text(code, encoding="utf-8")
         elif language == "python":
             assert not re.search(
                 r"\b(nan|inf)\b", printed := run(sys.executable, "-c", code)
@@ -105,6 +105,8 @@ def test_the_page_runs(tmp_path, rng, page):
             for pattern, replacement in () if shows_output else SHORTER.items():
                 code = re.sub(pattern, replacement, code)
             printed = run("bash", "-euc", code)
+            for folder in re.findall(r"&& cd (\w+)", code):
+                monkeypatch.chdir(folder)
         elif language == "text":
             for line in filter(str.strip, code.splitlines()):
                 found = any(agrees(line, real) for real in printed.splitlines())
