@@ -12,12 +12,13 @@ from pathlib import Path
 
 import numpy as np
 from cobaya.model import get_model
-from kids_theory import ELL, Shear
 from scipy.interpolate import CubicSpline
 from survey_speed import step_beside_empty
 
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
+
+from kids_theory import ELL, Shear
 
 N_EFF, SIGMA_E = (0.616, 1.182, 1.854, 1.259, 1.311), (0.270, 0.258, 0.273, 0.254, 0.270)
 CUTS = [{"statistic": "xi_minus", "min": 4}]

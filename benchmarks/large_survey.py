@@ -16,14 +16,14 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from cobaya.model import get_model
-from error_bars import QUASI, report
-from lya_exact import power
 
 import qg_likelihood as qg
 from qg_likelihood._support.options import format_yaml, read_yaml
 from qg_likelihood.cli import main
 from qg_likelihood.methods import GridPosterior
 
+from error_bars import QUASI, report
+from lya_exact import power
 from setups import EXAMPLES
 
 TRUTH = {"A_F": 0.07, "n_F": -2.7}

@@ -8,12 +8,13 @@ import argparse
 from dataclasses import dataclass, replace
 
 import numpy as np
-from masked_sky import ELL_MAX, MaskedSky
 
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
 from qg_likelihood.diagnostics.coverage import LEVELS
 from qg_likelihood.forms import Settings, find_form
+
+from masked_sky import ELL_MAX, MaskedSky
 
 ELL = np.arange(1.0, ELL_MAX + 1)
 TAPER = np.exp(-np.minimum((ELL / 90) ** 4, 50))

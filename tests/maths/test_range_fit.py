@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -65,10 +67,7 @@ def test_the_allowance_for_noise_makes_new_residuals_of_unit_size(rng):
 
 @pytest.mark.parametrize("theory", [[0.3, -0.5, 0.06], [40.0, -25.0, 7.0]])
 def test_it_is_normalised_inside_the_range_and_far_beyond(fitted, rng, theory):
-    density = fitted[0]
-    density = type(density)(
-        **vars(density.widened(np.ones(3))) | {"last": np.array([2, 0.5])}
-    )
+    density = replace(fitted[0], last=np.array([2.0, 1.5]))
     theories, r = np.array([theory]), rng.standard_normal((100_000, 3))
     z = density.from_normal(theories, np.zeros(len(r), int), r)
     assert_allclose(density.residuals(theories, z)[0], r, atol=1e-7)
@@ -80,7 +79,8 @@ def test_it_is_normalised_inside_the_range_and_far_beyond(fitted, rng, theory):
 
 @given(st.lists(st.floats(-300, 300), min_size=3, max_size=3))
 def test_its_three_shapes_agree(fitted, theory):
-    density, theories, z = fitted[0], np.array([theory]), np.array([0.2, -0.1, 0.3])
+    density = replace(fitted[0], last=np.array([2.0, 0.5]))
+    theories, z = np.array([theory]), np.array([0.2, -0.1, 0.3])
     expected = density.residuals(theories, z)[1][0]
     assert np.isfinite(expected)
     assert density.given_data(z)(theories[0]) == pytest.approx(expected, rel=1e-9)
@@ -103,3 +103,23 @@ def test_the_distance_from_an_outline():
     points = [0.3, 0.77, 0], [1.5, 0.4, 0], [0.5, 0.5, 0.2], [4, 5, 0]
     found = [Outline(grid).distance(np.array(point)) for point in points]
     assert_allclose(found, [0, 0.5, 0.2, 5], atol=1e-9)
+
+
+def test_the_last_entry_follows_the_misfit_of_the_others(rng):
+    theories, r = rng.uniform(-1, 1, (400, 4)), rng.standard_normal((8000, 4))
+    c = np.log((np.sum(r[:, :3] ** 2, axis=1) + 8) / 11)
+    r[:, 3] = r[:, 3] * np.exp(0.7 * c) - 3 * c
+    which = np.arange(8000) % 400
+    density, _ = fit(Suite(theories, which, theories[which] + 0.1 * r), Flexibility(1, 1))
+    assert_allclose(density.last, [-3, 0.7], atol=0.15)
+
+
+def test_what_cannot_be_predicted_at_a_new_theory_widens_the_fit(rng):
+    theories, which = rng.uniform(-1, 1, (30, 6)), np.arange(3000) % 30
+    offsets = rng.normal(0, 0.1, (30, 6))  # which no smooth function follows
+    z = (theories + offsets)[which] + rng.normal(0, 0.1, (3000, 6))
+    density, quality = best_fit(Suite(theories, which, z))
+    new = rng.uniform(-1, 1, (2000, 6))
+    r = density.residuals(new, new + rng.normal(0, 0.1 * np.sqrt(2), new.shape))[0]
+    assert quality.misfit > 1.05
+    assert np.mean(r**2) == pytest.approx(1, abs=0.15)
