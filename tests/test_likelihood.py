@@ -295,3 +295,10 @@ def test_the_wrong_kind_of_theory_is_refused(toy, measured):
         qg.XiLikelihood(toy)(np.ones(5))
     with pytest.raises(qg.InputError, match="takes the theory as mode_powers"):
         qg.XiLikelihood(toy, form="saddlepoint", data=measured)(toy.xi_mean)
+
+
+def test_watching_a_chain_survives_a_theory_on_its_bounds(toy, measured, caplog):
+    like = qg.XiLikelihood(toy, form="gaussian", data=measured)
+    one_mode = toy.field.modes.cosines[3]
+    assert all(np.isfinite(like(one_mode)) for _ in range(600))
+    assert "far from the bundle's fiducial in shape" in caplog.text

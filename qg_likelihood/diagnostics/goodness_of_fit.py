@@ -52,6 +52,9 @@ def check_fit(run: Run, data: Array, peak: Peak, rng: np.random.Generator) -> Fi
     mean, sigma = training.mean(axis=0), training.std(axis=0)
     whitener = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(training.T))))
 
+    if n > count / 100:  # a sample's covariance would inflate χ² by over 1%
+        whitener *= np.sqrt(1 - (n + 1) / (count - 1))
+
     limits = leeway(run, point)
     tangents = whitener @ _tangents(run, peak, limits)
     # From here on, each parameter is in units of its error with the others held fixed.

@@ -1,6 +1,7 @@
 """The family of fields with even lags from zero, whose ξ has bounds and a y transform."""
 
 import dataclasses
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,8 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import Field
 from qg_likelihood.maths.partial_correlation import toeplitz_factor
 from qg_likelihood.transform import bounds_error, masked_y, masked_z, xi_to_y, z_to_xi
+
+_FAR = 19.0  # y is no larger than this in float64
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,10 +87,11 @@ class LagField(Field):
         Neither is divided by the scatter, because the damage depends on how far the
         theory has moved, and not on how precisely that is measured.
         """
-        shift = self.unbounded(xi) - self.unbounded(fiducial)
+        # A Gaussian accepts a ξ that rounding has put on its bounds, so this must too.
+        y, inside = masked_y(np.array([xi[: self.n_free], fiducial[: self.n_free]]))
         return {
-            "shape": float(np.linalg.norm(shift[1:])),
-            "amplitude": abs(float(shift[0])),
+            "shape": float(np.linalg.norm(y[0] - y[1])) if inside.all() else _FAR,
+            "amplitude": abs(math.log(xi[0]) - math.log(fiducial[0])),
         }
 
     def to_options(self) -> dict[str, Any]:
