@@ -15,7 +15,7 @@ from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.forms import Form, Settings, find_form
-from qg_likelihood.forms.straying import Watch
+from qg_likelihood.forms.straying import BURN_IN, NEVER, Watch
 from qg_likelihood.readers.selection import DataOptions, select
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.
@@ -125,7 +125,8 @@ class XiLikelihood:
                 "Dropping lag %s, which the earlier lags determine: C_xi is singular.",
                 ", ".join(map(str, dropped)),
             )
-        self._reported, self._calls, self._watch = False, 0, Watch(self._form, self._log)
+        self._reported, self._watch = False, Watch(self._form, self._log)
+        self._until_look = NEVER if self.data is None else BURN_IN
         self._options: dict[str, Any] = {
             "form": form,
             "n_lags": n_lags,
@@ -178,19 +179,22 @@ class XiLikelihood:
                 f"this form takes the theory as {self.needs}=..., and nothing beside it."
             )
         if theory.ndim == 1:
-            value = self._single(theory)
-            if value > -math.inf:
-                self._calls += self.data is not None
-                if self._calls >= self._watch.due:
-                    self._watch.look(theory)
-                return value
-            self._report(theory)
-            return -math.inf  # also where an overflow has left a NaN
+            return self._of_one(theory)
         rows = theory.reshape(-1, theory.shape[-1])
         values = self._form.evaluate(rows, self._target)
         if (impossible := values == -np.inf).any():
             self._report(rows[np.argmax(impossible)])
         return values.reshape(theory.shape[:-1])
+
+    def _of_one(self, theory: Array) -> float:
+        value = self._single(theory)
+        if not value > -math.inf:  # also where an overflow has left a NaN
+            self._report(theory)
+            return -math.inf
+        self._until_look -= 1
+        if not self._until_look:
+            self._until_look = self._watch.look(theory)
+        return value
 
     def _report(self, theory: Array) -> None:
         if not self._reported:

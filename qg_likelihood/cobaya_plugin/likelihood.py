@@ -50,6 +50,8 @@ class QGLikelihood(Likelihood):
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
         self._needs = self._like.needs
+        by_keyword = {"mode_powers": lambda powers: self._like(mode_powers=powers)}
+        self._call: Any = by_keyword.get(self._needs, self._like.__call__)
         self.log.info(
             "The form %s needs a theory with get_%s(field).", self.form, self._needs
         )
@@ -106,7 +108,7 @@ class QGLikelihood(Likelihood):
         self._theory = getattr(provider, f"get_{self._needs}")  # slow to look up
 
     def logp(self, **params_values: Any) -> float:
-        value = self._like(**{self._needs: self._theory(self._like.field)})
+        value = self._call(self._theory(self._like.field))
         if not isinstance(value, float):
             raise LoggedError(self.log, "get_%s must return one vector.", self._needs)
         return value

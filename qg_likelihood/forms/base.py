@@ -20,6 +20,7 @@ from qg_likelihood.maths.noisy_covariance import CORRECTIONS
 #: A little beyond this distance from its fiducial, a form loses coverage on some fields.
 #: benchmarks/recalibration.py measures it, and docs/error_bars.md has the table.
 MAX_DISTANCE = 0.3
+_FLOAT = np.dtype(np.float64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +75,7 @@ class Form(ABC):
     y_covariances: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
-        self.bundle, self.field = bundle, field
+        self.bundle, self.field, self._shape = bundle, field, field.positions.shape
         #: The entries that the density is over.
         self.kept = np.arange(field.n_free)
 
@@ -131,8 +132,10 @@ class Form(ABC):
 
     def from_xi(self, xi: ArrayLike) -> Array:
         """The theory as this form takes it, given ξ at the entries in use or at all."""
+        if type(xi) is np.ndarray and xi.shape == self._shape and xi.dtype is _FLOAT:
+            return xi  # as at each step of a chain
         xi = as_floats(xi, "the theory's xi")
-        if xi.shape[-1:] == self.field.positions.shape:
+        if xi.shape[-1:] == self._shape:
             return xi
         if xi.shape[-1:] == self.bundle.field.positions.shape:
             return xi[..., self.field.positions]

@@ -19,9 +19,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Self
 
 import numpy as np
+from scipy.linalg.blas import ddot, dgemv
 
 from qg_likelihood._support.arrays import Array, Indices
 
@@ -124,25 +126,40 @@ class RangeDensity:
         This is a chain's inner loop, whose cost is the number of calls to NumPy.
         """
         n, k, (beta, gamma) = len(z), self.axes.shape[1], self.last.tolist()
-        # One product gives the features, W d, and what multiplies the rows of the table.
+        # One product gives the features, and what multiplies each block of the table.
         zero = np.zeros((1, n))
         rows = np.vstack([self.axes[:-1].T, -self.whitener[:n], zero, -self.whitener[n:]])
         at_zero = self.whitener @ (z - self.centre)
         offset = np.hstack([self.axes[-1], at_zero[:n], 1.0, at_zero[n:]])
-        table, orders = -self.table.reshape(len(self.table), -1), self.orders.T
-        phases, ones, log_peak = orders * (np.pi / 2), np.ones(n), self._log_peak
+        table = -self.table.reshape(len(self.table), -1)
+        # A product of cosines is the mean of the cosines of all sums and differences.
+        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=k - 1)])
+        waves, where = np.unique(
+            (signs[:, None] * self.orders).reshape(-1, k), axis=0, return_inverse=True
+        )
+        merged = np.zeros((len(waves), table.shape[1] + 1))
+        log_shrink = table[:, :n].sum(axis=1, keepdims=True)
+        np.add.at(
+            merged, where.ravel(), np.tile(np.hstack([table, log_shrink]), (len(signs), 1))
+        )
+        merged /= len(signs)
+        phases, log_peak = waves.sum(axis=1) * (np.pi / 2), self._log_peak
+        rows, waves, split = np.asfortranarray(rows), np.asfortranarray(waves), k + n
 
         def log_density(theory: Array) -> float:
-            linear = rows.dot(theory) + offset
-            waves = np.cos(np.arctan(linear[:k, None]) * orders + phases)
-            parts = np.multiply.reduce(waves).dot(table).reshape(-1, n)
-            shrink = parts[0]
-            x = (linear[k : k + n] + linear[k + n :].dot(parts[1:])) * np.exp(shrink)
-            others = x[:-1]
-            chi2 = float(others.dot(others))
+            linear = dgemv(1.0, rows, theory, 1.0, offset)
+            parts = np.cos(dgemv(1.0, waves, np.arctan(linear[:k]), 1.0, phases)).dot(
+                merged
+            )
+            x = dgemv(
+                1.0, parts[n:-1].reshape(-1, n).T, linear[split:], 1.0, linear[k:split]
+            )
+            x *= np.exp(parts[:n])
+            last = x.item(-1)
+            chi2 = ddot(x, x, n - 1) if n > 1 else 0.0
             c = math.log((chi2 + 2 * n) / (3 * n - 1))
-            last = (float(x[-1]) - beta * c) * math.exp(-gamma * c)
-            return log_peak + float(shrink.dot(ones)) - gamma * c - (chi2 + last * last) / 2
+            last = (last - beta * c) * math.exp(-gamma * c)
+            return log_peak + parts.item(-1) - gamma * c - (chi2 + last * last) / 2
 
         return log_density
 
