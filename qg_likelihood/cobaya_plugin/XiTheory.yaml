@@ -5,6 +5,8 @@
 # exponential:     P = 2 A r0 / (1 + k^2 r0^2), the transform of A exp(-r/r0)
 # lya_pd13:        the Lyman-alpha forest, k in s/km: A_F, n_F, alpha_F, B_F, beta_F, each
 #                  with the value of Palanque-Delabrouille et al. 2013 as its default
+# table:           for a binned field, the bundle's own table times A (k/pivot)^n;
+#                  or another one, as {model: table, file: cl.txt}
 # module:function  your own P(k, a, b, ...), from the option python_path, the working
 #                  directory or PYTHONPATH.
 #                  Its arguments after k become parameters; those with defaults are optional.
