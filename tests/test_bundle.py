@@ -140,3 +140,22 @@ def test_loading_never_imports_the_spectrum_that_made_it(workdir):
     assert np.isfinite(like(like.bundle.xi_mean))
     assert main(["info", "b.npz"]) == main(["mock", "b.npz", "-o", "m.txt"]) == 0
     assert not Path("imported").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "value", "content_hash"),
+    [
+        ("range", "quasi_gaussian", 6.819336, "2841f4fcac9f"),
+        ("sightlines", "quasi_gaussian", 4.871240, "6b408c44e071"),
+        ("survey", "tilted", 7.620043, "010f37652cac"),
+    ],
+)
+def test_each_kind_of_format_3_opens_whole(root, workdir, name, form, value, content_hash):
+    bundle = qg.Bundle.load(root / "tests" / "bundles" / f"format_3_{name}.npz")
+    bundle.save("copy.npz")
+    with np.load("copy.npz") as copy:
+        for key, array in stored(root, f"format_3_{name}").items():
+            assert key in ("format_version", "checksum") or np.array_equal(copy[key], array)
+    like = qg.XiLikelihood(bundle, form=form, data=1.2 * bundle.xi_mean)
+    assert like(1.1 * bundle.xi_mean) == pytest.approx(value, abs=1e-4)
+    assert bundle.content_hash == content_hash
