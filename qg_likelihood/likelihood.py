@@ -15,7 +15,7 @@ from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.forms import Form, Settings, find_form
-from qg_likelihood.forms.straying import BURN_IN, NEVER, Watch
+from qg_likelihood.forms.watch import BURN_IN, NEVER, Watch
 from qg_likelihood.readers.selection import DataOptions, select
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.

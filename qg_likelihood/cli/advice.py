@@ -14,7 +14,6 @@ from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.calibration.exact import most_lags
 from qg_likelihood.diagnostics.comparison import Comparison
 from qg_likelihood.diagnostics.run import Run
-from qg_likelihood.fields import LagField
 from qg_likelihood.forms import forms_for
 from qg_likelihood.forms.quasi_gaussian import at_fiducial
 
@@ -41,11 +40,20 @@ def _digits(ends: Array) -> int:
     return 3 + int(np.log10(np.abs(ends).max() / max(np.ptp(ends), 1e-12) + 1))
 
 
+def survey_advice(run: Run) -> str:
+    """How to get error bars that hold for a binned field, which has no range."""
+    if run.options["form"] == "gaussian":
+        return f"Use `form: {run.bundle.best_form}`, whose scatter follows the theory."
+    return (
+        "The theory seems to have more power below the smallest bin than the fiducial, "
+        "and the scatter cannot follow that. Calibrate again, with the `spectrum` and the "
+        "`covariance` of the best fit."
+    )
+
+
 def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -> str:
-    """How to get a bundle that holds. It may write a calibration input into `folder`."""
+    """How to get a range that holds. It may write a calibration input into `folder`."""
     best = run.bundle.best_form
-    if not isinstance(run.field, LagField):
-        return f"Use `form: {best}`, whose scatter follows the theory."
     proposal = "This range holds the posterior: " + ", ".join(
         f"{k} {v}" for k, v in ends.items()
     )

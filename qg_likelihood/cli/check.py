@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from qg_likelihood._support.text import format_table
-from qg_likelihood.cli.advice import advice, proposed_range
+from qg_likelihood.cli.advice import advice, proposed_range, survey_advice
 from qg_likelihood.cli.output import write_json
 from qg_likelihood.diagnostics.best_fit import best_fit
 from qg_likelihood.diagnostics.comparison import Comparison, compare
 from qg_likelihood.diagnostics.goodness_of_fit import Fit, check_fit
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields import LagField
 from qg_likelihood.forms import Form, find_form
 from qg_likelihood.plots.diagnostics import plot_fit
 
@@ -42,10 +43,11 @@ def check(args: Namespace) -> int:
     recalibrate = any(distance.too_far for distance in distances.values())
 
     comparison = compare(run, _both_forms(run), data, peak, rng)
-    ends = proposed_range(run, comparison) if recalibrate else None
-    if ends:
+    takes_a_range = isinstance(run.field, LagField)
+    ends = proposed_range(run, comparison) if recalibrate and takes_a_range else None
+    if recalibrate:
         print("WARNING: the bundle does not hold at the best fit, nor do the error bars.")
-        print(advice(run, fit.point, ends, args.output))
+        print(advice(run, fit.point, ends, args.output) if ends else survey_advice(run))
     fiducial = run.bundle.xi_mean[run.field.positions]
     report = {
         "likelihood": run.name,

@@ -1,5 +1,6 @@
 """Truths drawn from a run's prior, and one simulated measurement for each."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,10 +16,17 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields.base import ExactLikelihood
 from qg_likelihood.forms import forms_for
 
+logger = logging.getLogger("qg_likelihood")
+
 NO_SIMULATOR = (
     "the bundle's field cannot simulate the theory's xi. Give the theory a method "
     "simulate_xi(self, field, rng) that returns one simulated xi at its current "
     "parameters; or a get_mode_powers(field) that agrees with its get_xi."
+)
+_GUESSED_SPECTRA = (
+    "The theory gives only xi, so the trials are simulated from spectra that are guessed "
+    "from it. That can flatter `tilted`. For a full test, give the theory "
+    "get_mode_powers(field) or simulate_xi(field, rng)."
 )
 
 
@@ -77,7 +85,10 @@ def _from_tilted_modes(run: Run, means: Array, rng: np.random.Generator) -> Arra
         if kind.draws_modes:
             form = kind(run.bundle, run.field, run.settings)
             with suppress(InputError):
-                return np.vstack([form.draw(mean, 1, rng) for mean in means])
+                xi = np.vstack([form.draw(mean, 1, rng) for mean in means])
+                if run.team.is_root:
+                    logger.warning(_GUESSED_SPECTRA)
+                return xi
     return None
 
 

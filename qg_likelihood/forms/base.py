@@ -69,7 +69,7 @@ class Form(ABC):
     needs: ClassVar[str] = "xi"
     #: Whether a coverage test should wait to be asked before it includes this form.
     slow: ClassVar[bool] = False
-    #: Whether `draw` simulates modes, so that a coverage test of its draws can fail.
+    #: Whether `draw` simulates modes, which a coverage test can use as a last resort.
     draws_modes: ClassVar[bool] = False
     #: The values of ``y_covariance`` that make a difference to it.
     y_covariances: ClassVar[tuple[str, ...]] = ()
@@ -117,7 +117,7 @@ class Form(ABC):
         return given_theories
 
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
-        """Measurements that follow this density for the theory `xi`, at `kept`."""
+        """Measurements at `kept` for the theory `xi`, as this form would have them."""
         raise InputError(f"the {self.title} form cannot simulate a measurement.")
 
     def distances(self, xi: Array) -> dict[str, Distance]:

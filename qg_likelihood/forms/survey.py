@@ -10,12 +10,16 @@ from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.bundle import Bundle, SurveyBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
-from qg_likelihood.forms.base import Form, Settings
+from qg_likelihood.forms.base import Distance, Form, Settings
 from qg_likelihood.forms.gaussian import GaussianForm
+from qg_likelihood.forms.likely_spectrum import LikelySpectrum
 from qg_likelihood.forms.tilted import Tilt, TiltedForm
 from qg_likelihood.maths.band_tilt import solve_tilt
 from qg_likelihood.maths.matched_bands import Tilted
 from qg_likelihood.maths.noisy_covariance import whitened_density
+
+#: The error bars may be this much too small, as the log of a factor, before a warning.
+_MAX_SHORTFALL = 0.2
 
 
 class SurveyGaussianForm(GaussianForm):
@@ -43,6 +47,7 @@ class _SurveyForm(Form):
         assert isinstance(bundle, SurveyBundle)
         self._scatter = bundle.scatter(field).for_tilts
         self._fiducial = bundle.xi_mean[field.positions]
+        self._likely = LikelySpectrum(bundle, field)
         self._density = whitened_density(
             field.size, bundle.sample_size - 1, settings.covariance_correction
         )
@@ -50,6 +55,9 @@ class _SurveyForm(Form):
     @classmethod
     def forecast(cls) -> type[Form]:
         return cls  # with the fiducial ξ in the place of the data
+
+    def distances(self, xi: Array) -> dict[str, Distance]:
+        return {"shape": Distance(self._likely.shortfall(xi), _MAX_SHORTFALL)}
 
     def statistic(self, xi: Array) -> Array:
         """Each ξ on the last axis, less the fiducial, in units of the scatter there."""
@@ -124,9 +132,9 @@ class SurveyTiltedForm(_SurveyForm, TiltedForm):
         return given_theories
 
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
-        if (tilted := self._solve(xi)) is None:
+        if (drawn := self._likely.draw(xi, count, rng)) is None:
             raise InputError(self.why_impossible(xi))
-        return xi + self._scatter.draw_at(tilted.spectra, count, rng)
+        return drawn
 
     def _penalty(self, half_deviance: Array | float) -> Array:
         return self._density.penalty(np.maximum(2 * half_deviance, 0.0))

@@ -14,14 +14,14 @@ from qg_likelihood.maths.matched_bands import MatchedBands, Tilted
 #: A solution's mean is about this close to its target, in units of the scatter.
 _TOLERANCE = 1e-7
 #: No tilt is sought beyond this many σ, where float64 cannot tell it from K's edge.
-_FARTHEST = 1e7
+FARTHEST = 1e7
 _QUICK_PASSES, _NEWTON_STEPS = 60, 150
 
 
 def solve_tilt(model: MatchedBands, target: Array) -> Tilted | None:
     """The tilt whose mean z is `target`. None only if that is absurdly far away."""
     with np.errstate(all="ignore"):  # a step that overflows is refused
-        if not np.abs(target).max() < _FARTHEST:
+        if not np.abs(target).max() < FARTHEST:
             return None
         return _quasi_newton(model, target) or _interior_point(model, target)
 

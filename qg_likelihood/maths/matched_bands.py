@@ -1,6 +1,7 @@
 """Bands of modes matched to a given covariance."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -56,11 +57,21 @@ class MatchedBands:
         return float(np.linalg.slogdet(self.whitener)[1])
 
     def with_bands(self, bands: Bands) -> Self:
-        """The same response and Gaussian, for other bands of the same covariance."""
+        """The same response and Gaussian, for other bands."""
         result = copy.copy(self)
         result.bands = bands
         result.origin = self.origin._replace(spectra=bands.spectra)
         return result
+
+    def with_spectra(self, spectra: Array) -> Self:
+        """The same, with the bands at other spectra. z is then about their own mean."""
+        return self.with_bands(replace(self.bands, spectra=spectra))
+
+    def covariance_along(self, directions: Array) -> Array:
+        """The covariance of ``directions @ z``, which is cheap for a few of them."""
+        strains = np.array([self.bands.strain(s) for s in directions @ self.response])
+        modes = np.einsum("aijb,cijb,b->ac", strains, strains, self.bands.dof / 2)
+        return modes + (directions * self._gaussian) @ directions.T
 
     def mean(self, s: Array, shift: Array) -> Array:
         """The mean z, were the Gaussian tilted by s and the spectra moved by `shift`."""

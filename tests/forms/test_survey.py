@@ -69,9 +69,11 @@ def test_the_skewness_is_that_of_the_simulations(rng):
     assert_allclose(stats.skew(draws), scatter.skewness(), rtol=0.2)
 
 
-def test_draws_have_the_covariance_that_the_gaussian_at_theta_uses(bundle, rng):
+def test_tilted_modes_have_the_covariance_that_the_gaussian_at_theta_uses(bundle, rng):
     xi = qg.XiModel(bundle.field, "table").xi(A=1.8, n=0.2)
-    draws = form_of("tilted", bundle).draw(xi, 4000, rng)
+    model = bundle.scatter(bundle.field).for_tilts
+    tilted = solve_tilt(model, model.whitener @ (xi - bundle.xi_mean))
+    draws = xi + model.draw_at(tilted.spectra, 4000, rng)
     loglike = form_of("gaussian_at_theta", bundle).given_trials(np.vstack([xi, draws]))
     peak, *values = loglike(xi[None])(np.arange(4001))[:, 0]
     assert 2 * np.mean(peak - values) == pytest.approx(len(xi), rel=0.03)

@@ -50,11 +50,17 @@ class Scatter(MatchedBands):
             replace(bands, kernels=bands.kernels * signs, dof=dof, spectra=spectra)
         )
 
+    def at_powers(self, mode_powers: Array) -> MatchedBands:
+        """The scatter about the ξ of another spectrum. Only the modes' part follows it."""
+        return self.with_spectra(self._spectra(mode_powers))
+
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
-        """One ξ for each row of powers. Only the modes' part follows the spectrum."""
+        """One ξ for each row of powers, with the scatter of `at_powers`."""
 
         def simulate(rows: Array) -> Array:
-            spectra = self._field.bands(rows).spectra[..., self._in_use]
-            return self._field.expected_xi(rows) + self.draw(spectra, rng)
+            return self._field.expected_xi(rows) + self.draw(self._spectra(rows), rng)
 
         return in_row_blocks(simulate, mode_powers, rows=2**20 // mode_powers.shape[-1])
+
+    def _spectra(self, mode_powers: Array) -> Array:
+        return self._field.bands(mode_powers).spectra[..., self._in_use]
