@@ -39,7 +39,7 @@ def keep_formulas(app, what, name, thing, options, lines):
 
 
 def add_index(app, error):
-    if not error:
+    if app.builder.format == "html" and not error:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
 
 

@@ -145,7 +145,7 @@ class XiLikelihood:
 
     @property
     def needs(self) -> str:
-        """The keyword that the form takes the theory by: ``xi`` or ``mode_powers``."""
+        """Whether the form takes the theory by the keyword ``xi`` or ``mode_powers``."""
         return self._form.needs
 
     def __reduce__(self) -> tuple[Any, ...]:

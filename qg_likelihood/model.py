@@ -16,6 +16,9 @@ from qg_likelihood.fields.spectra import find_spectrum
 class XiModel:
     """The theory for one field, in plain Python.
 
+    Each method takes the spectrum's parameters as keywords. Arrays of parameters
+    broadcast against each other, and give a batch.
+
     Parameters
     ----------
     field
@@ -25,9 +28,6 @@ class XiModel:
         or ``table``, for the table that a binned field was calibrated with.
     python_path
         A folder to look for that module in, before the working directory.
-
-    Each method takes the spectrum's parameters as keywords. Arrays of parameters
-    broadcast against each other, and give a batch.
     """
 
     def __init__(

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qg_likelihood import calibration
+from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import atomic_write, prepare_output
 from qg_likelihood._support.ranks import Team
 from qg_likelihood.bundle import Bundle, find_bundle
@@ -15,6 +16,7 @@ from qg_likelihood.calibration.mocks import calibrate_mocks
 from qg_likelihood.cli.describe import describe
 from qg_likelihood.cli.output import showing_notes
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields import Field
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms import Settings, stand_in
 from qg_likelihood.readers.measured_xi import format_measurement
@@ -77,19 +79,19 @@ def mock(args: Namespace) -> None:
         xi = stand_in(bundle, field, Settings()).draw(bundle.xi_mean, 1, rng)[0]
     origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
     with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
-        comments = [_MOCK_MARK, origin]
-        binned = isinstance(field, BinnedField) and format_binned(
-            args.output, field, xi, comments
-        )
-        file.write(
-            binned or format_measurement(args.output, field.separations, xi, comments)
-        )
+        file.write(_formatted(args.output, field, xi, [_MOCK_MARK, origin]))
     print(f"Wrote {args.output}: {origin}")
     if earlier:
         print(f"It replaces the mock with {earlier}")
     if not field.possible(xi):
         lags = bounds_error(xi, "xi").lag
         print(f"WARNING: this spectrum is too steep for float64; set n_lags below {lags}.")
+
+
+def _formatted(path: Path, field: Field, xi: Array, comments: list[str]) -> bytes:
+    """Separation and ξ, unless the bins need more labels than their separation."""
+    labelled = isinstance(field, BinnedField) and format_binned(path, field, xi, comments)
+    return labelled or format_measurement(path, field.separations, xi, comments)
 
 
 def _earlier_mock(path: Path) -> str | None:

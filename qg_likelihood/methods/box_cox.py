@@ -22,8 +22,10 @@ class BoxCox:
 
     Attributes
     ----------
-    powers, shifts : ndarray
-        λ_i and a_i.
+    powers : ndarray
+        λ_i.
+    shifts : ndarray
+        a_i.
 
     Notes
     -----

@@ -25,8 +25,10 @@ class GridPosterior:
     ----------
     axes : dict
     density : ndarray
-    mean, std, maximum : dict
-        One number for each parameter.
+    mean : dict
+        One number for each parameter, as in the next two.
+    std : dict
+    maximum : dict
     correlation : ndarray
     """
 
