@@ -14,6 +14,7 @@ from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import BoundsError, InputError
 from qg_likelihood.fields import LagField
+from qg_likelihood.readers.measure_header import warn_if_measured_otherwise
 from qg_likelihood.readers.treecorr import Pairs
 from qg_likelihood.transform import xi_to_y
 
@@ -33,6 +34,8 @@ class Measurement:
         Whether `separations` may be 0, 1, 2, .. whatever the spacing.
     pairs
         What each lag was averaged over, if the file says so.
+    header
+        The comments above the rows.
     place
         Names the file and the line of a lag.
     """
@@ -41,6 +44,7 @@ class Measurement:
     separations: Array | None
     may_count_lags: bool
     pairs: Pairs | None
+    header: str
     source: str
     place: Callable[[int], str]
 
@@ -66,6 +70,7 @@ class Measurement:
                 f"{self.source} holds {len(self.xi)} lags, but n_lags is {n}. Lower "
                 f"n_lags, or leave it null."
             )
+        warn_if_measured_otherwise(self.header, field, self.source)
         xi = self.xi[:n] * (self.pairs.factors(field) if self.pairs else 1.0)
         if abs(xi[0] - 1) < 1e-12:
             logger.warning(

@@ -12,6 +12,7 @@ from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
+from qg_likelihood.readers.measure_header import header_of
 from qg_likelihood.readers.measured_xi import BINNED, LAYOUT, Measurement, are_bins
 from qg_likelihood.readers.table import Table, are_separations, read_table
 from qg_likelihood.readers.treecorr import Pairs
@@ -43,6 +44,7 @@ def read_xi(
         separations=table.numbers(located).mean(axis=1) if located else None,
         may_count_lags=found is not None and _is_named(table, found, _LAG),
         pairs=Pairs.of(table, first_lag=int(xi0 is not None)),
+        header=header_of(table),
         source=table.source,
         place=table.place,
     )

@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 import qg_likelihood as qg
 from qg_likelihood._support.options import read_yaml
 from qg_likelihood.cli import main
+from qg_likelihood.fields import field_from_options
+from qg_likelihood.readers.xi import read_xi
 
 from reference import write_deltas
 
@@ -134,3 +136,33 @@ def test_flags_that_cannot_work(workdir, rng, capsys, flags, message):
     assert status(f"g.npy {flags}") == 2
     assert message in capsys.readouterr().err
     assert not Path("out.txt").exists()
+
+
+@pytest.mark.parametrize(
+    ("for_bundle", "for_data", "warning"),
+    [
+        ("a.csv --weighted --remove-slope", "a.csv --weighted --remove-slope", None),
+        ("g.txt", "g.txt --weighted --noise 0.3", None),
+        ("g.txt --periodic", "g.txt --periodic", None),
+        ("a.csv --weighted", "a.csv", "no weights, but the bundle is for weights"),
+        ("a.csv", "a.csv --weighted", "with weights, but the bundle is for no weights"),
+        ("a.csv", "a.csv --remove-slope", "slope removed, but the bundle is for each mean"),
+        ("a.csv --keep-mean", "a.csv", "the bundle is for means kept"),
+        ("a.csv", "a.csv g.txt", "with 160 good pixels, but the bundle is for 80"),
+        ("g.txt", "g.txt --periodic", "--periodic, but the bundle is for sightlines"),
+        ("g.txt --periodic", "g.txt", "no wrapping round"),
+        ("g.txt --periodic", "g.txt h.txt --periodic", "2 field(s) of 80, but"),
+    ],
+)
+def test_xi_that_was_measured_with_other_flags_than_its_bundle(
+    workdir, rng, caplog, for_bundle, for_data, warning
+):
+    table = np.column_stack([np.arange(80), rng.normal(size=80), rng.uniform(0.2, 1, 80)])
+    np.savetxt("a.csv", table, delimiter=",", header="time,flux,flux_err", comments="")
+    for name in "g.txt", "h.txt":
+        np.savetxt(name, rng.normal(size=80))
+    field = field_from_options(written(f"{for_bundle} --no-range")["field"], n_lags=4)
+    assert status(for_data) == 0
+    caplog.clear()
+    read_xi("out.txt").on_field(field)
+    assert warning in caplog.text if warning else not caplog.text

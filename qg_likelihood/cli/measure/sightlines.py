@@ -19,6 +19,7 @@ from qg_likelihood.fields.sightlines.series import (
     xi_of_series,
 )
 from qg_likelihood.fields.sightlines.weights import with_weights
+from qg_likelihood.readers.measure_header import WEIGHTED, trends_text
 
 
 def measure_sightlines(
@@ -64,7 +65,9 @@ def measure_sightlines(
         xi, name = measured(series), spectrum.pop("model")
         params = "".join(f" {key}={value:g}" for key, value in spectrum.items())
         notes.append(
-            f"Each pixel is weighted by its noise, for the spectrum {name}{params}"
+            f"{WEIGHTED} by its noise, for the spectrum {name}{params}"
+            if survey_of_series(series).is_weighted
+            else "The noise is even, so all pixels have the same weight"
         )
     field = field_of(describe_series(series)) if args.write_input else None
     return spacing * factor, xi, notes, field
@@ -85,9 +88,8 @@ def _prepared(series: list[Series], args: Namespace, notes: list[str]) -> list[S
         )
     if empty := sum(not s.good.any() for s in series):
         notes.append(f"{empty} series have no good pixel")
-    removed = "each mean and slope removed" if args.remove_slope else "each mean removed"
     notes.append(
         f"{len(series) - empty} series, {good} good pixels of {pixels}, "
-        f"{'means kept' if args.keep_mean else removed}"
+        f"{trends_text(not args.keep_mean, args.remove_slope)}"
     )
     return [s for s in series if s.good.any()]

@@ -113,6 +113,13 @@ class SightlinesField(LagField, SpectralField):
         """Whether the pixels have weights, so that `pair_counts` is Σ w_i w_(i+m)."""
         return self._survey.is_weighted
 
+    @property
+    def n_good(self) -> int:
+        """How many pixels are not masked."""
+        survey = self._survey
+        counts = survey.column("count").repeat(survey.column("n_pixels").astype(np.intp))
+        return int(counts @ (survey.column("weights") > 0))
+
     @cached_property
     def pair_counts(self) -> Array:
         survey, pairs = self._survey, np.zeros(self.n_lags)
