@@ -78,7 +78,7 @@ def write_two_point(path, field, xi, covariance, *, edges=True):
     return np.concatenate(list(rows.values()))
 
 
-def write_sacc(path, field, xi, covariance, order):
+def write_sacc(path, field, xi, covariance, order, sources=("src9", "src10")):
     """The same tracers, with the entries in this order, and the lens first in γ_t."""
     import sacc
 
@@ -88,8 +88,8 @@ def write_sacc(path, field, xi, covariance, order):
         "gamma_t": "galaxy_shearDensity_xi_t",
         "w": "galaxy_density_xi",
     }
-    content, names = sacc.Sacc(), [None, "src9", "src10", "lens"]
-    for name in names[:0:-1]:
+    content, names = sacc.Sacc(), [None, *sources, "lens"]
+    for name in ["lens", *sorted(sources, key=len, reverse=True)]:
         content.add_tracer("Misc", name)
     for row in order:
         content.add_data_point(

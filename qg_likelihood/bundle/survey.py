@@ -134,6 +134,9 @@ class SurveyBundle(Bundle):
             f"covariance   {recipe.covariance or 'that of the modes'}"
             + f", from {recipe.realisations} mocks" * bool(recipe.realisations),
         ]
+        tracers = field.tracers if isinstance(field, AngularField) else ()
+        if named := [f"{n} {t.name}" for n, t in enumerate(tracers, 1) if t.name]:
+            lines.insert(1, f"tracers      {', '.join(named)}")
         if recipe.covariance:
             low, middle, high = np.quantile(self.variance_ratios(), [0, 0.5, 1])
             lines.append(

@@ -12,6 +12,7 @@ from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.bundle.survey import SurveyBundle, SurveyRecipe
 from qg_likelihood.calibration.job import Job
+from qg_likelihood.calibration.survey_checks import doubts
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField, BinnedField
@@ -23,10 +24,6 @@ from qg_likelihood.readers.surveys.cuts import kept_by
 from qg_likelihood.readers.surveys.layout import field_of_file
 
 logger = logging.getLogger("qg_likelihood")
-
-#: Masks and non-Gaussian fields move a variance from that of the modes by less than the
-#: first factor, as a rule, and hardly ever by the second.
-_DOUBTFUL, _WRONG = 3.0, 10.0
 
 
 def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
@@ -44,13 +41,13 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
         described |= {"table": table.rows, "pivot": table.pivot or middle(table.rows)}
 
     given = read_covariance(block.get("covariance"), job.folder)
-    field, matrix = _field_and_matrix(described, given, block.get("cuts"))
+    field, given = _field_and_covariance(described, given, block.get("cuts"))
     recipe = SurveyRecipe(
         field=field,
         spectrum=spectrum,
         fiducial={str(k): options.real(v, f"spectrum: {k}") for k, v in fiducial.items()},
-        covariance=given and given.name,
-        realisations=given and given.realisations,
+        covariance=given.name if given else None,
+        realisations=given.realisations if given else None,
     )
     powers = recipe.mode_powers()
     if not powers.any():
@@ -59,7 +56,7 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
             f"{field.wavenumbers.min():.3g} to {field.wavenumbers.max():.3g}. Check its "
             f"units."
         )
-    matrix = field.covariance(powers) if matrix is None else matrix
+    matrix = field.covariance(powers) if given is None else given.matrix
     bundle = SurveyBundle(
         recipe=recipe,
         xi_mean=field.expected_xi(powers),
@@ -67,8 +64,9 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
         xi_cov_root=_root((matrix + matrix.T) / 2, field, given),
         mode_powers=powers,
     )
-    if given:
-        _compare_with_modes(bundle, given.name, warn=job.team.is_root)
+    for doubt in doubts(bundle, given):
+        if job.team.is_root:
+            logger.warning("%s", doubt)
     return bundle
 
 
@@ -82,33 +80,34 @@ def _with_numbers(block: dict[str, Any], folder: Path) -> dict[str, Any]:
     return {k: read_numbers(v, k, folder) if is_file(k, v) else v for k, v in block.items()}
 
 
-def _field_and_matrix(
+def _field_and_covariance(
     described: dict[str, Any], given: Covariance | None, cuts: Any
-) -> tuple[BinnedField, Array | None]:
+) -> tuple[BinnedField, Covariance | None]:
     """The field, with a file's entries if there is one; and both after the cuts."""
-    matrix = None if given is None else given.matrix
     if given and given.rows:
         whole, rows = field_of_file(described, given.rows)
-        matrix = given.matrix[np.ix_(rows, rows)]
+        given = given.only(rows)
     else:
         whole = field_from_options(described)
     kept = np.flatnonzero(kept_by(cuts, whole))
     limits.check(len(kept), MOST_BINS, "the bins", "Use wider ones, or `cuts`.")
-    if given and matrix is not None:
-        if len(matrix) not in (whole.size, len(kept)):
-            raise InputError(
-                f"{given.name} is for {len(matrix)} bins, but the field has {whole.size}"
-                + f", and {len(kept)} after the cuts" * (len(kept) < whole.size)
-                + f". They are {_content(whole)}. Check the edges and the tracers; with "
-                f"`cuts` you can leave out what the survey did not measure."
-            )
-        matrix = matrix[np.ix_(kept, kept)] if len(matrix) == whole.size else matrix
-        if given.realisations and given.realisations < len(kept) + 3:
-            raise InputError(
-                f"{given.name}: {given.realisations} mocks are too few for {len(kept)} "
-                f"bins. Give at least {len(kept) + 3}, or use fewer bins."
-            )
-    return _keeping(whole, kept), matrix
+    if given is None:
+        return _keeping(whole, kept), None
+    if given.size not in (whole.size, len(kept)):
+        raise InputError(
+            f"{given.name} is for {given.size} bins, but the field has {whole.size}"
+            + f", and {len(kept)} after the cuts" * (len(kept) < whole.size)
+            + f". They are {_content(whole)}. "
+            + "Give one mock in each row. " * (given.mocks is not None)
+            + "Check the edges and the tracers; with `cuts` you can leave out what the "
+            "survey did not measure."
+        )
+    if given.realisations and given.realisations < len(kept) + 3:
+        raise InputError(
+            f"{given.name}: {given.realisations} mocks are too few for {len(kept)} "
+            f"bins. Give at least {len(kept) + 3}, or use fewer bins."
+        )
+    return _keeping(whole, kept), given.only(kept) if given.size == whole.size else given
 
 
 def _content(field: BinnedField) -> str:
@@ -133,10 +132,10 @@ def _root(matrix: Array, field: BinnedField, given: Covariance | None) -> Array:
     variances = matrix.diagonal()
     sigma = np.sqrt(np.where(variances > 0, variances, 1.0))
     factor, failed = scipy.linalg.lapack.dpotrf(matrix / np.outer(sigma, sigma))
-    lost = np.flatnonzero(factor.diagonal() < 1e-6)
-    if not failed and not len(lost):
+    # Rounding can lift the last pivots of a singular matrix, but not its least eigenvalue.
+    if not failed and scipy.linalg.lapack.dpocon(factor, 1.0)[0] > 1e-13:
         return factor * sigma
-    where = field.bins.describe(failed - 1 if failed else lost[0])
+    where = field.bins.describe(failed - 1 if failed else int(factor.diagonal().argmin()))
     if given:
         raise InputError(
             f"{given.name} is not positive definite: it leaves no variance for {where}. "
@@ -146,23 +145,3 @@ def _root(matrix: Array, field: BinnedField, given: Covariance | None) -> Array:
         f"the spectrum has too few modes with power to fill the bins: the earlier ones "
         f"determine {where}. Add noise to the field, or use fewer bins."
     )
-
-
-def _compare_with_modes(bundle: SurveyBundle, name: str, *, warn: bool) -> None:
-    """Judge each statistic and pair by its median bin."""
-    ratios, bins = bundle.variance_ratios(), bundle.field.bins
-    medians = {
-        int(rows[0]): float(np.median(ratios[rows])) for rows in bins.blocks().values()
-    }
-    row = max(medians, key=lambda row: abs(np.log(medians[row])))
-    factor = max(medians[row], 1 / medians[row])
-    finding = (
-        f"the variance of {bins.describe_block(row)} in {name} is {medians[row]:.3g} times "
-        f"that of the field's modes and noise. Check the field's area or volume, its noise "
-        f"and its unit, and that the spectrum is the plain power: C_l, and not "
-        f"l (l + 1) C_l / 2 pi."
-    )
-    if factor > _WRONG:
-        raise InputError(finding)
-    if factor > _DOUBTFUL and warn:
-        logger.warning("%s", finding.replace("the", "The", 1))

@@ -43,8 +43,13 @@ def take_table(block: dict[str, Any], folder: Path | None = None) -> TableSpectr
     )
 
 
-def read_numbers(source: Any, name: str, folder: Path | None) -> Array:
-    """A text or ``.npy`` file of finite numbers, or an array, without pandas' index."""
+def read_numbers(
+    source: Any, name: str, folder: Path | None, *, gaps: bool = False
+) -> Array:
+    """A text or ``.npy`` file of finite numbers, or an array, without pandas' index.
+
+    With `gaps`, a missing cell is NaN.
+    """
     if isinstance(source, str | os.PathLike):
         source = find(source, f"{name} file", beside=folder)
     table = read_table(source, name)
@@ -52,7 +57,7 @@ def read_numbers(source: Any, name: str, folder: Path | None) -> Array:
         raise InputError(
             f"{table.source} has shape {table.values.shape}, not rows and columns."
         )
-    return table.numbers(range(int(table.has_index()), table.values.shape[1]))
+    return table.numbers(range(int(table.has_index()), table.values.shape[1]), gaps=gaps)
 
 
 def _checked_rows(file: Any, folder: Path | None) -> Array:

@@ -1,6 +1,7 @@
 """Calibrating a binned field, and using its bundle through each sampler."""
 
 import logging
+import re
 import runpy
 import shutil
 import sys
@@ -89,7 +90,8 @@ def test_a_covariance_may_be_of_the_bins_before_or_after_the_cuts():
         (lambda c: c * 3283, r"3\.28e\+03 times that of the field's modes"),
         (lambda c: c / 30, "Check the field's area"),
         (lambda c: {"file": c, "realisations": 6}, "6 mocks are too few"),
-        (lambda c: {"mocks": c}, "more mocks than bins"),
+        (lambda c: {"mocks": c}, "4 mocks are too few for 4 bins"),
+        (lambda c: {"mocks": np.ones((4, 30))}, "Give one mock in each row"),
     ],
 )
 def test_a_wrong_covariance_is_refused(own, change, message):
@@ -105,6 +107,59 @@ def test_forgotten_noise_is_refused_and_a_doubt_is_reported(own, caplog):
     with caplog.at_level(logging.WARNING):
         qg.calibrate(angular(covariance=4 * own.xi_cov))
     assert "is 4 times that" in caplog.text
+
+
+def complaints_of(given, caplog):
+    caplog.clear()
+    try:
+        qg.calibrate(given)
+    except qg.InputError as error:
+        return str(error)
+    return caplog.text
+
+
+def test_mocks_must_be_of_the_fiducial_but_need_no_bins_that_are_cut(own, rng, caplog):
+    noise = rng.multivariate_normal(0 * own.xi_mean, own.xi_cov, 400)
+    elsewhere = angular(covariance={"mocks": noise + 1.5 * own.xi_mean})
+    assert re.search(r"is 1\.[45]\d times the fiducial", complaints_of(elsewhere, caplog))
+    mocks = noise + own.xi_mean
+    assert "mean" not in complaints_of(angular(covariance={"mocks": mocks}), caplog)
+    mocks[3, -1] = np.nan
+    with pytest.raises(qg.InputError, match="mock 4 lacks a value"):
+        qg.calibrate(angular(covariance={"mocks": mocks}))
+    cut = qg.calibrate(angular(covariance={"mocks": mocks[:6]}, cuts={"max": 240}))
+    assert_allclose(cut.xi_cov, np.cov(mocks[:6, :3].T))
+
+
+@pytest.mark.parametrize(
+    "blocks", [[3, 4, 5, 0, 1, 2], [0, 3, 1, 4, 2, 5], [0, 2, 1, 3, 5, 4]]
+)
+def test_a_matrix_in_another_order_is_noticed(rng, caplog, blocks):
+    given = angular(SOURCES, SOURCES)
+    scale = rng.uniform(0.95, 1.05, 24)
+    matrix = qg.calibrate(given).xi_cov * np.outer(scale, scale)
+    assert "order" not in complaints_of(given | {"covariance": matrix}, caplog)
+    order = np.arange(24).reshape(6, 4)[blocks].ravel()
+    wrong = given | {"covariance": matrix[np.ix_(order, order)]}
+    assert "seems to be in another order" in complaints_of(wrong, caplog)
+
+
+def test_a_table_that_ends_too_early_is_noticed(caplog):
+    def up_to(end):
+        ell = np.geomspace(1, end, 30)
+        return angular() | {"spectrum": {"file": np.column_stack([ell, 6e-4 * ell**-1.2])}}
+
+    short, long = qg.calibrate(up_to(200)), qg.calibrate(up_to(1e5))
+    sigmas = np.abs(long.xi_mean - short.xi_mean) / np.sqrt(short.xi_cov.diagonal())
+    found = re.search(r"would move by (\S+) sigma", complaints_of(up_to(200), caplog))
+    assert float(found[1]) == pytest.approx(sigmas.max(), rel=0.05)
+    assert not complaints_of(up_to(1e5), caplog)
+
+
+def test_bins_far_wider_than_the_survey_are_noticed(caplog):
+    assert "Check `area`" in complaints_of(angular(area=0.3), caplog)
+    radial = {"kind": "radial", "volume": 1, "edges": [20, 40], "noise": 1}
+    assert "same unit" in complaints_of({"field": radial, "spectrum": POWER_LAW}, caplog)
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,36 @@ def test_a_labelled_file_in_any_order(workdir, three, xi, rng, kind):
     assert_array_equal(data_of(own, "file.fits"), xi[order])
 
 
+def test_tracers_without_numbers_go_in_the_files_order(workdir, three, xi, rng):
+    pytest.importorskip("sacc")
+    order = rng.permutation(len(xi))
+    write_sacc("file.fits", three.field, xi, three.xi_cov, order, ("nearby", "far"))
+    assert_array_equal(data_of(three, "file.fits"), xi)
+    own = calibrated_from("file.fits")
+    assert_allclose(own.xi_mean, three.xi_mean[order], rtol=1e-6)
+    assert "tracers      1 nearby, 2 far, 3 lens" in own.summary()
+
+
+def test_tracers_that_count_from_zero_are_refused(workdir, three, xi):
+    pytest.importorskip("sacc")
+    write_sacc("file.fits", three.field, xi, three.xi_cov, range(36), ("s0", "s1"))
+    named = qg.calibrate(angular(SOURCES | {"name": "s1"}, SOURCES | {"name": "s2"}))
+    with pytest.raises(qg.InputError, match=r"a tracer s0 .* lacks the field's s2"):
+        data_of(named, "file.fits")
+    np.savetxt("xi.txt", [[0, 1, 42, 0.1]], header="tracer1 tracer2 theta xip")
+    with pytest.raises(qg.InputError, match="If they count from 0, add 1"):
+        data_of(three, "xi.txt")
+
+
+def test_a_tracer_without_noise_takes_the_files(workdir, three, xi):
+    fits = pytest.importorskip("astropy.io.fits")
+    write_two_point("file.fits", three.field, xi, three.xi_cov)
+    header = fits.Header({"EXTNAME": "nz_source", "NGAL_1": 1.3, "SIG_E_1": 0.27})
+    fits.append("file.fits", np.zeros(1), header)
+    bundle = calibrated_from("file.fits", tracers=[{"spin": 2}, *THREE[1:]])
+    assert_array_equal(bundle.field.noise_powers, three.field.noise_powers)
+
+
 def test_what_a_two_point_file_cannot_do(workdir, three, one, xi):
     pytest.importorskip("astropy")
     write_two_point("file.fits", three.field, xi, three.xi_cov, edges=False)
@@ -188,6 +218,29 @@ def test_other_bins_are_refused(workdir, one, separations, message):
         data_of(one, "w.txt")
 
 
+@pytest.mark.parametrize(
+    ("header", "columns", "message"),
+    [
+        ("r_nom xi", [1.12 * CENTRES, 1 / CENTRES], "the bin at 47.52 is not the field's"),
+        ("r_nom xi npairs", [CENTRES, [3, 2, 1, 0], [9, 9, 9, 0]], "line 5: .* no pairs"),
+        ("corr r", [1 / CENTRES, CENTRES], "cannot be both the separation and xi"),
+        ("", [EDGES[:-1], EDGES[1:], [5, 9, 20, 70], [0.251, 0.25, 0.249, 0.25]], "Counts"),
+    ],
+)
+def test_what_only_looks_like_xi_is_refused(workdir, one, header, columns, message):
+    np.savetxt("w.txt", np.column_stack(columns), header=header)
+    with pytest.raises(qg.InputError, match=message):
+        data_of(one, "w.txt")
+
+
+@pytest.mark.parametrize(("factor", "warns"), [(1, False), (1.1, False), (0.93, True)])
+def test_mean_separations_that_are_all_off_centre(workdir, one, caplog, factor, warns):
+    """The mean over these bins' area is 1.1 times their geometric centre."""
+    np.savetxt("w.txt", np.column_stack([factor * CENTRES, 1 / CENTRES]))
+    data_of(one, "w.txt")
+    assert ("not the centres of the field's bins" in caplog.text) == warns
+
+
 def test_an_empty_or_extra_bin_need_not_be_used(workdir, one, caplog):
     np.savetxt("w.txt", np.column_stack([[20, *CENTRES], [9, np.nan, 3, 2, 1]]))
     with pytest.raises(qg.InputError, match="line 2: the value is nan"):
@@ -226,6 +279,10 @@ def test_cuts(three, xi, cuts, dropped):
         ({"cuts": {"statistic": "xi_minu", "min": 4}}, "Did you mean 'xi_minus'"),
         ({"cuts": {"pair": [0, 1], "min": 4}}, "by number from 1 to 3"),
         ({"cuts": {"statistic": "w", "pair": [1, 1], "min": 4}}, "no bins of this"),
+        (
+            {"cuts": {"statistic": "w", "pair": [[2, 2], [3, 3]], "min": 4}},
+            r"for the pair \[2, 2\]. It has \[3, 3\]",
+        ),
         ({"cuts": {"statistic": "w"}}, "or else `drop: true`"),
         ({"cuts": {"max": 5}}, "leave no bin"),
         ({"n_lags": 3}, "with `cuts`"),

@@ -12,7 +12,7 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.binned.base import BinnedField
+from qg_likelihood.fields.binned.base import LONGEST_BIN, BinnedField
 from qg_likelihood.fields.binned.bins import SPINS, Bins, checked_edges
 from qg_likelihood.fields.binned.response import (
     MOST_KERNEL_VALUES,
@@ -178,6 +178,14 @@ class AngularField(BinnedField):
     @property
     def extent(self) -> float:
         return math.sqrt(self.area) * UNITS["deg"]
+
+    def caveat(self, mode_powers: Array) -> str | None:
+        if (widest := self.bin_edges.max()) * self.radians <= LONGEST_BIN * self.extent:
+            return None
+        return (
+            f"The bins reach {widest:g} {self.unit}, which is far for a survey of "
+            f"{self.area:g} square degrees. Check `area` and `unit`."
+        )
 
     def to_options(self) -> dict[str, Any]:
         tracers = [{"spin": t.spin} | options.changed(t) for t in self.tracers]

@@ -24,6 +24,9 @@ from qg_likelihood.fields.binned.response import Grouping, Response
 from qg_likelihood.fields.binned.scatter import Scatter
 from qg_likelihood.maths.wishart import Bands, correlations
 
+#: Beyond so many times its `extent`, only a long and thin survey has any pairs.
+LONGEST_BIN = 2.0
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BinnedField(SpectralField):

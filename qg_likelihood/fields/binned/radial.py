@@ -10,7 +10,7 @@ from scipy.special import spherical_jn
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.fields.binned.base import BinnedField
+from qg_likelihood.fields.binned.base import LONGEST_BIN, BinnedField
 from qg_likelihood.fields.binned.bins import Bins, checked_edges
 from qg_likelihood.fields.binned.response import MOST_KERNEL_VALUES, Response, Shells
 
@@ -58,6 +58,14 @@ class RadialField(BinnedField):
     @property
     def extent(self) -> float:
         return self.volume ** (1 / 3)
+
+    def caveat(self, mode_powers: Array) -> str | None:
+        if self.edges[-1] <= LONGEST_BIN * self.extent:
+            return None
+        return (
+            f"The bins reach {self.edges[-1]:g}, which is far for a volume of "
+            f"{self.volume:g}. Give both in the same unit of length."
+        )
 
     def _centres(self, edges: Array) -> Array:
         return (0.75 * np.diff(edges**4) / np.diff(edges**3))[:, 0]

@@ -2,28 +2,53 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
-from qg_likelihood._support import limits, options
-from qg_likelihood._support.arrays import Array, as_finite
+from qg_likelihood._support import options
+from qg_likelihood._support.arrays import Array, Indices, as_finite
 from qg_likelihood._support.files import find
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned.bins import MOST_BINS
 from qg_likelihood.readers.spectrum import read_numbers
 from qg_likelihood.readers.surveys.files import read_labelled
 from qg_likelihood.readers.surveys.rows import Rows
 
 
-class Covariance(NamedTuple):
-    """A matrix, and its origin. `rows` label it, if its file does."""
+@dataclass(frozen=True)
+class Covariance:
+    """A matrix or mocks, and their origin. `rows` label a matrix, if its file does."""
 
-    matrix: Array
     name: str
     realisations: int | None = None
+    given: Array | None = None
     rows: Rows | None = None
+    mocks: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """How many bins it is for."""
+        return len(self.matrix) if self.mocks is None else self.mocks.shape[1]
+
+    @property
+    def matrix(self) -> Array:
+        """The covariance."""
+        if self.mocks is None:
+            return np.asarray(self.given)
+        if (gaps := np.isnan(self.mocks)).any():
+            raise InputError(
+                f"{self.name}: mock {1 + np.argwhere(gaps)[0, 0]} lacks a value for a bin "
+                f"in use. Correct it, or leave that bin out with `cuts`."
+            )
+        return np.atleast_2d(np.cov(self.mocks.T))
+
+    def only(self, kept: Indices) -> Self:
+        """The same, for these bins. Any `rows` are still the file's."""
+        if self.mocks is None:
+            return replace(self, given=self.matrix[np.ix_(kept, kept)])
+        return replace(self, mocks=self.mocks[:, kept])
 
 
 def read_covariance(value: Any, folder: Path) -> Covariance | None:
@@ -46,18 +71,12 @@ def read_covariance(value: Any, folder: Path) -> Covariance | None:
     else:
         matrix = as_finite(rows.covariance, f"{name}: the covariance")
     count = None if count is None else options.whole(count, "realisations", 1)
-    return Covariance(_nearly_symmetric(matrix, name), name, count, rows)
+    return Covariance(name, count, _nearly_symmetric(matrix, name), rows)
 
 
 def _from_mocks(source: Any, folder: Path) -> Covariance:
-    mocks, name = read_numbers(source, "mocks", folder), _name(source, "the mocks")
-    if len(mocks) <= mocks.shape[1]:
-        raise InputError(
-            f"{name} has {len(mocks)} rows and {mocks.shape[1]} columns. Give one mock in "
-            f"each row, and more mocks than bins."
-        )
-    limits.check(mocks.shape[1], MOST_BINS, f"the bins in {name}", "Use fewer.")
-    return Covariance(np.atleast_2d(np.cov(mocks.T)), name, len(mocks))
+    mocks = read_numbers(source, "mocks", folder, gaps=True)
+    return Covariance(_name(source, "the mocks"), len(mocks), mocks=mocks)
 
 
 def _name(source: Any, otherwise: str) -> str:

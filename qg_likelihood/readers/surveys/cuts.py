@@ -45,7 +45,7 @@ def _dropped_by(rule: dict[str, Any], field: BinnedField) -> Flags:
             field.statistics, [options.choice(n, known, "statistic") for n in names]
         )
     if "pair" in rule:
-        chosen &= _of_pairs(rule["pair"], field)
+        chosen = _of_pairs(rule["pair"], field, chosen)
     if not chosen.any():
         raise InputError("the field has no bins of this statistic and pair; correct it.")
     ranged = "min" in rule or "max" in rule
@@ -62,14 +62,21 @@ def _dropped_by(rule: dict[str, Any], field: BinnedField) -> Flags:
     return chosen & ((field.separations < low) | (field.separations > high))
 
 
-def _of_pairs(value: Any, field: BinnedField) -> Flags:
+def _of_pairs(value: Any, field: BinnedField, among: Flags) -> Flags:
     if isinstance(value, str):
         auto = options.choice(value, ("auto", "cross"), "pair") == "auto"
-        return (field.pairs[:, 0] == field.pairs[:, 1]) == auto
+        return among & ((field.pairs[:, 0] == field.pairs[:, 1]) == auto)
     listed = options.sequence(value, "pair", "[1, 2]")
     several = listed and isinstance(listed[0], list | tuple)
     pairs = [checked_pair(pair, field) for pair in (listed if several else [listed])]
-    return (field.pairs[:, None] == np.array(pairs)).all(axis=2).any(axis=1)
+    matches = (field.pairs[:, None] == np.array(pairs)).all(axis=2) & among[:, None]
+    if not (found := matches.any(axis=0)).all():
+        known = np.unique(field.pairs[among], axis=0).tolist()
+        raise InputError(
+            f"the field has no bins of this statistic for the pair {pairs[found.argmin()]}"
+            f". It has {', '.join(map(str, known[:12]))}{', ..' * (len(known) > 12)}."
+        )
+    return matches.any(axis=1)
 
 
 def checked_pair(value: Any, field: BinnedField) -> list[int]:

@@ -46,8 +46,8 @@ def read_data(
         )
     if (bad := ~(np.abs(values[rows]) < 1e150)).any():
         raise InputError(
-            f"{places[rows[bad.argmax()]]}: the value is {values[rows][bad][0]}. Correct "
-            f"it, or leave its bin out with `cuts`."
+            f"{places[rows[bad.argmax()]]}: the value is {values[rows][bad][0]}, or the "
+            f"bin has no pairs. Correct it, or leave its bin out with `cuts`."
         )
     log.info("Using %d of the %d values in %s.", len(rows), len(values), source)
     if (beyond := entries < 0).any():

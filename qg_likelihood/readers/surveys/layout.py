@@ -11,10 +11,10 @@ from qg_likelihood._support.arrays import Indices
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField
-from qg_likelihood.fields.binned.angular import UNITS, checked_tracers
+from qg_likelihood.fields.binned.angular import UNITS, Tracer, checked_tracers
 from qg_likelihood.fields.binned.bins import Bins
 from qg_likelihood.readers.surveys.matching import check_distinct, locate, tracer_numbers
-from qg_likelihood.readers.surveys.rows import Rows
+from qg_likelihood.readers.surveys.rows import FileTracer, Rows
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -30,8 +30,8 @@ def field_of_file(block: dict[str, Any], rows: Rows) -> tuple[AngularField, Indi
     tracers = list(checked_tracers(block["tracers"]) if "tracers" in block else own)
     numbers = tracer_numbers(rows, tracers)
     for theirs, number in zip(rows.tracers, numbers, strict=True):
-        if number and not tracers[number - 1].name:
-            tracers[number - 1] = replace(tracers[number - 1], name=theirs.name)
+        if number:
+            tracers[number - 1] = _completed(tracers[number - 1], theirs)
     block = block | {"tracers": tracers}
 
     if "edges" not in block:
@@ -59,6 +59,13 @@ def field_of_file(block: dict[str, Any], rows: Rows) -> tuple[AngularField, Indi
             places[np.argmin(entries)],
         )
     return replace(field, listed_bins=field.bins[entries[kept]].to_array()), kept
+
+
+def _completed(tracer: Tracer, theirs: FileTracer) -> Tracer:
+    """The file gives the name and the noise, unless the input does."""
+    if tracer.noise is None and tracer.n_eff is None:
+        return replace(theirs.as_tracer(), name=tracer.name or theirs.name)
+    return replace(tracer, name=tracer.name or theirs.name)
 
 
 def _hint(rows: Rows) -> str:

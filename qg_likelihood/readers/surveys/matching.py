@@ -1,18 +1,22 @@
 """Which of a field's bins each row of a file is, by statistic, pair and separation."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Indices
+from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned import AngularField, BinnedField
+from qg_likelihood.fields.binned import AngularField, BinnedField, RadialField
 from qg_likelihood.fields.binned.angular import Tracer
 from qg_likelihood.readers.surveys.rows import Rows
 
+logger = logging.getLogger("qg_likelihood")
+
 _ROUNDING = 0.005  # of a separation that was written with three digits
-_OFF_CENTRE = 0.1  # of a bin's width
+#: In widths of a bin: how far from its centre one separation may be, and most of them.
+_OFF_CENTRE, _ALL_OFF_CENTRE = 0.1, 0.02
 
 
 def tracer_numbers(rows: Rows, tracers: Sequence[Tracer]) -> Indices:
@@ -23,6 +27,7 @@ def tracer_numbers(rows: Rows, tracers: Sequence[Tracer]) -> Indices:
     by_name = {(t.name, t.spin): number for number, t in enumerate(tracers, 1)}
     numbers = np.array([by_name.get((t.name, t.spin), 0) for t in rows.tracers])
     if numbers.any():
+        _check_names(rows, tracers, numbers)
         return numbers
     for spin in {tracer.spin for tracer in rows.tracers}:
         theirs = [i for i, tracer in enumerate(rows.tracers) if tracer.spin == spin]
@@ -38,13 +43,28 @@ def tracer_numbers(rows: Rows, tracers: Sequence[Tracer]) -> Indices:
     return numbers
 
 
+def _check_names(rows: Rows, tracers: Sequence[Tracer], numbers: Indices) -> None:
+    """If both sides have names left over, as from counting from 0, none can be trusted."""
+    spare = [t for t, number in zip(rows.tracers, numbers, strict=True) if not number]
+    for number, tracer in enumerate(tracers, 1):
+        if number not in numbers and (left := [t for t in spare if t.spin == tracer.spin]):
+            raise InputError(
+                f"{rows.source} has a tracer {left[0].name} that the field lacks, and "
+                f"lacks the field's {tracer.name or f'tracer {number}'}, though other "
+                f"names agree. Give each of the field's `tracers` its `name` in this file."
+            )
+
+
 def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
     """The entry of the `whole` field for each row, or -1 where it has no such bin."""
     if isinstance(whole, AngularField):
         rows = rows.in_unit(whole.unit)
         if rows.tracers and rows.pairs is not None:
-            rows = replace(rows, pairs=tracer_numbers(rows, whole.tracers)[rows.pairs - 1])
-    elif rows.tracers:
+            numbers = tracer_numbers(rows, whole.tracers)
+            matched = (f"{rows.tracers[i].name} is {n}" for i, n in enumerate(numbers) if n)
+            logger.info("%s: of the field's tracers, %s.", rows.source, ", ".join(matched))
+            rows = replace(rows, pairs=numbers[rows.pairs - 1])
+    elif rows.tracers or (rows.unit and isinstance(whole, RadialField)):
         raise InputError(f"{rows.source} holds angles; calibrate a field of kind angular.")
     if rows.separations is None and rows.edges is None:
         return _by_position(rows, whole, in_use)
@@ -52,7 +72,30 @@ def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
     for row, block in enumerate(_blocks_of_rows(rows, whole, in_use)):
         if block in blocks:
             entries[row] = _bin_of_row(rows, row, whole, blocks[block])
+    if rows.edges is None and rows.separations is not None:
+        _warn_if_shifted(rows.separations[entries >= 0], entries[entries >= 0], whole, rows)
     return entries
+
+
+def _warn_if_shifted(
+    given: Array, entries: Indices, field: BinnedField, rows: Rows
+) -> None:
+    """Mean separations scatter, but most must follow one of the usual centres."""
+    wide = np.ptp(field.bin_edges[entries], axis=1) > 0
+    if not wide.any():
+        return
+    given, (low, high) = given[wide], field.bin_edges[entries[wide]].T
+    mean, middle = field.separations[entries[wide]], (low + high) / 2
+    centres = np.sqrt(low * high), middle, (middle + mean) / 2, mean  # 3rd: by mean log
+    offsets = [(np.abs(given - c) - _ROUNDING * given) / (high - low) for c in centres]
+    if np.median(offsets, axis=1).min() > _ALL_OFF_CENTRE:
+        logger.warning(
+            "%s: the separations are not the centres of the field's bins; the first is "
+            "%.4g, for %s. Check that `edges` are those that the data were measured with.",
+            rows.source,
+            given[0],
+            field.bins.describe(entries[wide][0]),
+        )
 
 
 def _by_position(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
@@ -112,7 +155,10 @@ def _bin_of_row(rows: Rows, row: int, field: BinnedField, entries: Indices) -> i
         return entry
     if rows.edges is not None:
         fits = np.abs(given - [low, high]).max() <= min(slack + 0.01 * width, width / 4)
-    else:  # a nominal centre is at least the geometric one, and at most the mean
+    elif rows.nominal:
+        centres = np.array([np.sqrt(low * high), (low + high) / 2])
+        fits = np.abs(given - centres).min() <= slack
+    else:  # a centre is at least the geometric one, and at most the mean
         slack += _OFF_CENTRE * width
         fits = np.sqrt(low * high) - slack <= given[0] <= field.separations[entry] + slack
     if not fits:

@@ -35,6 +35,8 @@ class Rows:
         NaN for a cell that is empty.
     pairs
         Tracers, counted from 1: the file's own `tracers` if it has them, else the field's.
+    nominal
+        Whether the `separations` are the very centres of the bins, in log or not.
     place
         Names the file and the line of a row.
     """
@@ -45,6 +47,7 @@ class Rows:
     statistics: np.ndarray | None = None
     pairs: Indices | None = None
     separations: Array | None = None
+    nominal: bool = False
     edges: Array | None = None
     unit: str | None = None
     tracers: Sequence[FileTracer] = ()
@@ -62,13 +65,20 @@ class Rows:
 
 
 def numbered(
-    pairs: Sequence[tuple[FileTracer, FileTracer]],
+    pairs: Sequence[tuple[FileTracer, FileTracer]], listed: Sequence[str] = ()
 ) -> tuple[list[FileTracer], Indices]:
-    """The distinct tracers, by falling spin and then by name; and each pair's numbers."""
+    """The distinct tracers, and each pair's numbers.
 
-    def order(tracer: FileTracer) -> tuple[int, str]:
-        return -tracer.spin, re.sub(r"\d+", lambda digits: digits[0].zfill(9), tracer.name)
+    They go by falling spin, and then as the file has `listed` their names, or first uses
+    them. Names that differ only in a number go by that number.
+    """
+    distinct = list(dict.fromkeys(tracer for pair in pairs for tracer in pair))
+    stems = [re.sub(r"\d+", "", name) for name in (*listed, *(t.name for t in distinct))]
 
-    tracers = sorted({tracer for pair in pairs for tracer in pair}, key=order)
+    def order(tracer: FileTracer) -> tuple[int, int, list[int]]:
+        numbers = [int(digits) for digits in re.findall(r"\d+", tracer.name)]
+        return -tracer.spin, stems.index(re.sub(r"\d+", "", tracer.name)), numbers
+
+    tracers = sorted(distinct, key=order)
     number = {tracer: count for count, tracer in enumerate(tracers, 1)}
     return tracers, np.array([[number[a], number[b]] for a, b in pairs])

@@ -33,7 +33,7 @@ def read_sacc(path: Path) -> Rows:
         raise InputError(f"{path} holds no xi+-, gamma_t or w. Give a file in real space.")
     points = [content.data[row] for row in kept]
     statistics = [types[point.data_type] for point in points]
-    tracers, pairs = numbered(_pairs(points, statistics))
+    tracers, pairs = numbered(_pairs(points, statistics), list(map(str, content.tracers)))
     windows = [point.tags.get("window") for point in points]
     has_edges = all(hasattr(window, "min") for window in windows)
     covariance = content.covariance

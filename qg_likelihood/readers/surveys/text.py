@@ -55,12 +55,22 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
             else separation
         )
     tracers = _all_named(table, _TRACERS)
-    if tracers and not are_whole(table.numbers(tracers)):
-        raise InputError(f"{table.source}: the tracers must be whole numbers, from 1 up.")
+    if tracers and not (are_whole(pairs := table.numbers(tracers)) and pairs.min() > 0):
+        raise InputError(
+            f"{table.source}: the tracers must be whole numbers, from 1 up. If they count "
+            f"from 0, add 1 to each."
+        )
+    if separation is not None and separation in values.values():
+        raise InputError(
+            f"{table.source}: {table.title([separation])} cannot be both the separation "
+            f"and xi. Set data_column to one of {table.columns_text()}."
+        )
 
     cells = table.numbers(list(values.values()), gaps=True).T
     # In a table of several statistics, a bin that one of them lacks is left empty.
     which, rows = np.nonzero(~np.isnan(cells) | (len(values) == 1))
+    if (count := _named(table, "n_?pairs")) is not None:  # TreeCorr writes 0 for no value
+        cells = np.where((table.values[:, count] == 0) & (cells == 0), np.nan, cells)
     return Rows(
         source=table.source,
         values=cells[which, rows],
@@ -68,6 +78,7 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
         statistics=_statistics(table) if "" in values else np.array(list(values))[which],
         pairs=table.numbers(tracers).astype(np.intp)[rows] if tracers else None,
         separations=None if separation is None else table.numbers([separation])[rows, 0],
+        nominal=_named(table, _SEPARATIONS[0]) is not None,
         edges=table.numbers(edges)[rows] if edges else None,
     )
 
@@ -133,7 +144,8 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
             if not are_whole(column)
             and not ((column == 0) | ((low <= column) & (column <= high))).all()
         ]
-        if len(left) == 1:
+        # Nor a mean weight, which hardly varies.
+        if len(left) == 1 and np.ptp(only := others[left[0]]) > 0.2 * np.abs(only).max():
             return {"": left[0]}
     raise InputError(
         f"{table.place(0)}: {width} columns, and none of them is named xi, xip, xim, gamT "
