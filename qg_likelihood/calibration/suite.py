@@ -9,7 +9,8 @@ import numpy as np
 from qg_likelihood.bundle import RangeBundle
 from qg_likelihood.bundle.recipe import MockRecipe
 from qg_likelihood.calibration.fitting import fit_bundle
-from qg_likelihood.calibration.ranges import as_suite, with_range
+from qg_likelihood.calibration.ranges import as_suite, fewest_simulations, with_range
+from qg_likelihood.calibration.shared_seeds import share_their_seeds
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.mocks import MockField
 from qg_likelihood.maths.gaussianity import non_gaussianity
@@ -43,6 +44,9 @@ def calibrate_suite(mocks: Mocks, means: Mocks, n_lags: int) -> RangeBundle:
         suite = as_suite(theories, which.ravel(), mocks.xi, n_lags)
         _check_pairs(suite, mocks.xi[:, 0] / means.xi[:, 0])
     fitted = best_fit(suite)
+    whitened = fitted[0].residuals(suite.theories[suite.which], suite.z)[0]
+    with naming(mocks.source):
+        _check_seeds(suite, whitened)
 
     offsets = np.linalg.norm(suite.theories - suite.theories.mean(axis=0), axis=1)
     central = np.full(_DRAWS, np.argmin(offsets))
@@ -53,7 +57,7 @@ def calibrate_suite(mocks: Mocks, means: Mocks, n_lags: int) -> RangeBundle:
     fiducial = fit_bundle(recipe, drawn, theories[central[0]], np.empty(0))
     # What it reports of its quality must be that of the mocks, and not of these draws.
     share, residuals = len(mocks.xi) / _DRAWS, (mocks.xi - means.xi) / means.xi[:, :1]
-    of_y = fitted[0].residuals(suite.theories[suite.which], suite.z)[0][:, :-1]
+    of_y = whitened[:, :-1]
     fiducial = replace(
         fiducial,
         non_gaussianity=np.array([*map(non_gaussianity, (residuals[:, 1:n_lags], of_y))]),
@@ -67,6 +71,11 @@ def calibrate_suite(mocks: Mocks, means: Mocks, n_lags: int) -> RangeBundle:
 
 def _check_pairs(suite: Suite, ratios: np.ndarray) -> None:
     """Each mock must follow its own row of the theory, whose ξ0 it is `ratios` times."""
+    if np.ptp(ratios) < 1e-4:
+        raise InputError(
+            "the mocks do not scatter about these theories. Give the mean xi at each "
+            "mock's parameters, and not the mock itself."
+        )
     theory = suite.theories[suite.which] - suite.theories[suite.which].mean(axis=0)
     products = np.vecdot(theory, suite.z - suite.z.mean(axis=0))
     squares = np.vecdot(theory, theory)
@@ -84,3 +93,20 @@ def _check_pairs(suite: Suite, ratios: np.ndarray) -> None:
             "part of the measurement, so the run must use this same theory.",
             1 + bias,
         )
+
+
+def _check_seeds(suite: Suite, whitened: np.ndarray) -> None:
+    """Mocks that share a seed count as one, though the held-out test cannot see it."""
+    if not share_their_seeds(whitened):
+        return
+    seeds, fewest = np.bincount(suite.which).max(), fewest_simulations(suite.z.shape[1])
+    finding = (
+        f"mocks at different cosmologies scatter alike, so they seem to share their "
+        f"seeds, and count as about {seeds}."
+    )
+    if seeds < fewest:
+        raise InputError(
+            f"{finding} That gives wrong error bars. Give every mock a seed of its own, "
+            f"or use at least {fewest} at each cosmology."
+        )
+    logger.warning("The %s The allowance for the fit's noise is then too small.", finding)

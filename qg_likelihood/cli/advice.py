@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood._support.files import write_all
 from qg_likelihood._support.options import format_yaml
 from qg_likelihood._support.text import shell
@@ -21,19 +21,29 @@ from qg_likelihood.forms.quasi_gaussian import at_fiducial
 def proposed_range(run: Run, comparison: Comparison) -> dict[str, list[float]]:
     """For each parameter, 5σ either side of the posterior mean, within its prior.
 
-    A parameter that must be positive stays well away from zero.
+    A parameter that must be positive, by its prior or for the theory, stays well away
+    from zero.
     """
     if not comparison.settled:
         return dict(zip(run.names, run.bounds().T.tolist(), strict=True))
     mean, reach, (low, high) = comparison.mean[1], 5 * comparison.width[1], run.bounds()
+    positive = (low >= 0) | (
+        (mean > 0) & ~_allows(run, mean, np.maximum(mean - reach, low))
+    )
     lower = np.where(
-        low >= 0, mean * np.exp(-reach / np.abs(mean).clip(1e-300)), mean - reach
+        positive, mean * np.exp(-reach / np.abs(mean).clip(1e-300)), mean - reach
     )
     ends = np.column_stack([np.maximum(lower, low), np.minimum(mean + reach, high)])
     return {
         name: [float(f"{end:.{_digits(pair)}g}") for end in pair]
         for name, pair in zip(run.names, ends, strict=True)
     }
+
+
+def _allows(run: Run, point: Array, values: Array) -> Flags:
+    """Whether the theory is possible, with each parameter in turn moved to its value."""
+    log_prior, _, theories = run.evaluate(point + np.diag(values - point))
+    return (log_prior > -np.inf) & run.field.possible(theories.xi)
 
 
 def _digits(ends: Array) -> int:
@@ -60,13 +70,16 @@ def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -
     names = (folder / f"recalibrated_{number}.npz" for number in count(1))
     bundle = next(name for name in names if not name.exists())
     settings = [f"`bundle: {bundle}`"] + [f"`form: {best}`"] * (run.options["form"] != best)
-    recipe, over = at_fiducial(run.bundle).recipe, ["--over", run.source]
-    if isinstance(recipe, SpectrumRecipe):
-        block = recipe.to_options()
+    spans = (f"{name}={low}:{high}" for name, (low, high) in ends.items())
+    over = ["--over", run.source, "--range", *spans]
+    over += ["--likelihood", run.name] * run.has_rivals
+    if isinstance(recipe := at_fiducial(run.bundle).recipe, SpectrumRecipe):
+        n_lags = _most_lags(run, ends)
+        block = recipe.to_options() | {"n_lags": n_lags}
+        settings += [f"`n_lags: {n_lags}`"] * (n_lags < run.field.size)
         if spectrum := _plain_spectrum(run, point, ends):
-            over, n_lags = [], _most_lags(run, ends)
-            block |= {"spectrum": spectrum, "range": ends, "n_lags": n_lags}
-            settings += [f"`n_lags: {n_lags}`"] * (n_lags < run.field.size)
+            over = []
+            block |= {"spectrum": spectrum, "range": ends}
         arguments = [str(_write_input(block, recipe, folder)), *over]
     elif run.theory.has_simulator:
         arguments = over
@@ -111,6 +124,8 @@ def _most_lags(run: Run, ends: dict[str, list[float]]) -> int:
     pairs = np.array(list(ends.values())).clip(*run.bounds()[:, :, None])
     corners = np.array(list(product(*pairs))[:256])
     powers = run.evaluate(corners, with_powers=True)[2].mode_powers
+    if not powers.size:
+        return run.field.size
     usable = powers[run.field.spectral().usable(powers)]
     return min((most_lags(run.field, row) for row in usable), default=run.field.size)
 

@@ -34,8 +34,8 @@ def calibrate(args: Namespace) -> None:
         raise InputError(
             "--theory, --spacing, --n-lags and --column go with --mocks alone."
         )
-    if not args.over and (args.likelihood or args.simulations):
-        raise InputError("--likelihood and --simulations go with --over.")
+    if not args.over and (args.likelihood or args.simulations or args.range):
+        raise InputError("--range, --likelihood and --simulations go with --over.")
     team = Team(args.comm)
     if team.is_root:
         prepare_output(args.output, overwrite=args.force)
@@ -60,7 +60,12 @@ def _over_a_prior(args: Namespace, team: Team) -> Bundle:
     set_mpi_disabled()  # each rank has a model of its own
     job = Job(team, progress=True)
     return calibrate_over(
-        args.over, args.input, job, likelihood=args.likelihood, count=args.simulations
+        args.over,
+        args.input,
+        job,
+        likelihood=args.likelihood,
+        count=args.simulations,
+        bounds=dict(args.range),
     )
 
 

@@ -1,5 +1,7 @@
 """The command ``check``."""
 
+import math
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -11,6 +13,7 @@ from qg_likelihood.cli.output import write_json
 from qg_likelihood.diagnostics.best_fit import best_fit
 from qg_likelihood.diagnostics.comparison import Comparison, compare
 from qg_likelihood.diagnostics.goodness_of_fit import Fit, check_fit
+from qg_likelihood.diagnostics.reach import Reach
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import LagField
@@ -36,17 +39,16 @@ def check(args: Namespace) -> int:
     peak = best_fit(run, data, rng)
     fit = check_fit(run, data, peak, rng)
     p_value = _print_fit(run, fit)
-    distances = run.form.distances(fit.theory.xi)
-    for name, (value, limit) in distances.items():
-        what = "outside the range" if name == "range" else f"from the fiducial in {name}"
-        print(f"Distance {what}: {value:.2f} (limit {limit:.2g})", flush=True)
-    recalibrate = any(distance.too_far for distance in distances.values())
-
+    sys.stdout.flush()  # the comparison may take minutes
     comparison = compare(run, _both_forms(run), data, peak, rng)
+    sample = comparison.sample[: None if comparison.settled else 0]
+    reach = Reach.of(run.form, fit.theory.xi, sample)
+    _print_reach(reach)
+    recalibrate = reach.too_far
     takes_a_range = isinstance(run.field, LagField)
     ends = proposed_range(run, comparison) if recalibrate and takes_a_range else None
     if recalibrate:
-        print("WARNING: the bundle does not hold at the best fit, nor do the error bars.")
+        print("WARNING: the bundle does not hold for this fit, nor do the error bars.")
         print(advice(run, fit.point, ends, args.output) if ends else survey_advice(run))
     fiducial = run.bundle.xi_mean[run.field.positions]
     report = {
@@ -61,7 +63,8 @@ def check(args: Namespace) -> int:
         "p_value": fit.p_value,
         "simulations": fit.simulations,
         "distance": run.field.distances(fit.theory.xi, fiducial)
-        | {name: distance.value for name, distance in distances.items()},
+        | {name: distance.value for name, distance in reach.distances.items()},
+        "share_beyond": reach.shares,
         "recalibrate": recalibrate,
         "proposed_range": ends,
         "gaussian": _print_comparison(run, comparison),
@@ -88,6 +91,17 @@ def _print_fit(run: Run, fit: Fit) -> str:
             f"WARNING: {', '.join(fit.at_edge)} ended at the edge of the prior; widen it."
         )
     return p_value
+
+
+def _print_reach(reach: Reach) -> None:
+    titles = {"range": "outside the range", "last_lag": "of the last lag's x from 0"}
+    for name, (value, limit, _) in reach.distances.items():
+        title = titles.get(name, f"from the fiducial in {name}")
+        digits = max(2, 1 - math.floor(math.log10(max(abs(limit), 1e-9))))
+        print(
+            f"Distance {title}: {value:.{digits}f} (limit {limit:.{digits}f}); "
+            f"{reach.shares[name]:.0%} of the posterior is beyond the limit"
+        )
 
 
 def _both_forms(run: Run) -> dict[str, Form]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 from scipy.stats import chi2, multivariate_t, qmc
 
-from qg_likelihood._support.arrays import Array, Flags
+from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood.diagnostics.best_fit import Peak
 from qg_likelihood.diagnostics.emulator import Emulator
 from qg_likelihood.diagnostics.run import Run
@@ -20,6 +20,7 @@ from qg_likelihood.forms import Form
 from qg_likelihood.maths.gamma_draws import cell_centres
 
 _POINTS, _ROUNDS, _DOF = 2048, 10, 6  # points for each proposal
+_SAMPLE = 100
 _GOOD_ERROR, _GOOD_MOVE, _GOOD_POINTS = 0.1, 0.2, 200  # in log L, in σ, effective
 
 
@@ -28,12 +29,13 @@ class Comparison:
     """A row of `weights` on the `points` for each of the `forms`, the Gaussian first.
 
     It is `settled` if new calls to the theory agreed with the interpolation, and moved
-    neither posterior.
+    neither posterior. The rows of `sample` are the theory's ξ across the run's posterior.
     """
 
     forms: list[str]
     points: Array
     weights: Array
+    sample: Array
     settled: bool = False
 
     @property
@@ -86,11 +88,14 @@ def compare(
         mixture = _with_tails(proposals)
         normals = _draw(mixture, count, rng)
         points = to_points(normals)
-        log_weights = loglikes(*emulator(points)) + run.log_external(points)
+        vectors, good = emulator(points)
+        log_weights = loglikes(vectors, good) + run.log_external(points)
         log_weights -= logsumexp([t.logpdf(normals) for t in mixture], axis=0)
         log_weights = (log_weights - np.vecdot(normals, normals) / 2).clip(-1e300)
         weights = softmax(log_weights, axis=1)
-        return normals, log_weights, Comparison(list(forms), points, weights)
+        own = weights[list(forms.values()).index(run.form)]
+        sample = run.form.mean_xi(vectors[_evenly(own, _SAMPLE)])
+        return normals, log_weights, Comparison(list(forms), points, weights, sample)
 
     emulator, result = Emulator(run), None
     proposals = [_first_proposal(run, peak)] * len(forms)
@@ -114,6 +119,11 @@ def compare(
             return replace(result, settled=True)
     assert result is not None
     return result
+
+
+def _evenly(weights: Array, count: int) -> Indices:
+    """So many of the points, each as often as its weight asks."""
+    return np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
 
 
 def _first_proposal(run: Run, peak: Peak) -> multivariate_t:

@@ -1,5 +1,6 @@
 """A bundle over the prior of a run, through the run's own theory."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,8 +31,9 @@ def calibrate_over(
     *,
     likelihood: str | None = None,
     count: int | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
 ) -> RangeBundle:
-    """Simulate across a run's prior.
+    """Simulate across a run's prior, or across `bounds` for the parameters in them.
 
     The field and the fiducial come from the calibration input `source`, in which case the
     run's bundle and data need not exist yet. Without one, they are the run's bundle's.
@@ -40,7 +42,7 @@ def calibrate_over(
     if source is not None:
         fiducial, recipe = _fiducial(source, job)
         count, seed = count or ranges.simulations_for(recipe.realisations), recipe.seed
-    run = Run(run_source, likelihood, job.team, bundle=fiducial, whole=True)
+    run = Run(run_source, likelihood, job.team, bundle=fiducial, whole=True, bounds=bounds)
     with naming(run.source):
         _require_lags(type(run.field))
         fiducial, count = at_fiducial(run.bundle), count or _BY_THEORY
@@ -57,16 +59,16 @@ def calibrate_over(
         if not (usable := field.usable(powers)).all():
             raise InputError(
                 f"{run.source}: at {run.describe(points[np.argmin(usable)])} the spectrum "
-                f"is negative, zero or not finite. Narrow the prior."
+                f"is negative, zero or not finite. Narrow the prior, or give --range."
             )
         xi = simulate_rows(field, lambda rows: powers[which[rows]], count, [seed, 1], job)
     else:
         raise InputError(f"{run.source}: a range is simulated, and {NO_SIMULATOR}")
     with naming(run.source):
         suite = ranges.as_suite(theories.xi, which, xi, run.field.n_free)
-    bounds = dict(zip(run.names, run.bounds().T.tolist(), strict=True))
+    spanned = dict(zip(run.names, run.bounds().T.tolist(), strict=True))
     origin = f"at {size} points of a run's prior"
-    return ranges.with_range(fiducial, suite, best_fit(suite), bounds, origin)
+    return ranges.with_range(fiducial, suite, best_fit(suite), spanned, origin)
 
 
 def _fiducial(source: PathLike, job: Job) -> tuple[FiducialBundle, SpectrumRecipe]:

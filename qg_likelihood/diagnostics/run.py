@@ -1,7 +1,7 @@
 """A user's Cobaya input, opened so that its prior and theory can be called directly."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -38,7 +38,8 @@ class Run:
     a `team` share the calls to the theory, so all must use the run in step.
 
     `bundle` takes the place of the run's. With `whole`, the run's form, data and cuts are
-    ignored, and the theory is asked for all of the bundle's ξ.
+    ignored, and the theory is asked for all of the bundle's ξ. The parameters in `bounds`
+    get flat priors between them.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Run:
         *,
         bundle: Bundle | None = None,
         whole: bool = False,
+        bounds: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         self.team = team
         self.source = "the input"
@@ -59,6 +61,7 @@ class Run:
         with self._naming_the_source():
             content = source if isinstance(source, Mapping) else yaml_load_file(self.source)
             self.info = update_info(_checked_blocks(content))
+            self._flatten_priors(bounds or {})
             self.options = self._choose(likelihood)
             self.bundle = bundle or Bundle.load(self.options["bundle"])
             if whole:
@@ -90,12 +93,23 @@ class Run:
         except (InputError, LoggedError, InputSyntaxError, UnicodeError) as error:
             raise InputError(f"{self.source}: {error}") from None
 
+    def _flatten_priors(self, bounds: Mapping[str, Sequence[float]]) -> None:
+        params = self.info.get("params", {})
+        sampled = [name for name, block in params.items() if "prior" in block]
+        for name, (low, high) in bounds.items():
+            block = params[options.choice(name, sampled, "sampled parameter")]
+            if not low < high:
+                raise InputError(f"the range of {name} must have its lower end first.")
+            block |= {"prior": {"min": low, "max": high}, "ref": None}
+
     def _choose(self, name: str | None) -> dict[str, Any]:
         blocks = blocks_of(self.info, "likelihood", "QGLikelihood")
         if not blocks:
             raise InputError("there is no qg_likelihood.QGLikelihood under `likelihood`.")
         if name is None and len(blocks) > 1:
             raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
+        #: Whether the input has other blocks of this likelihood.
+        self.has_rivals = len(blocks) > 1
         self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
         return {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
 

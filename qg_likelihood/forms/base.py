@@ -39,15 +39,28 @@ class Settings:
 
 
 class Distance(NamedTuple):
-    """How far a theory is from the bundle in some respect, and how far does no harm."""
+    """How far a theory is from the bundle in some respect, and how far does no harm.
+
+    Up to this `share` of a posterior may lie beyond the limit.
+    """
 
     value: float
     limit: float = MAX_DISTANCE
+    share: float = 0.5
 
     @property
     def too_far(self) -> bool:
         """Whether it is beyond the limit."""
         return self.value > self.limit
+
+
+def beyond(name: str) -> str:
+    """Where a theory is, whose `Distance` of this name is too far."""
+    own = {
+        "range": "outside the bundle's range",
+        "last_lag": "at spectra too steep for so few lags",
+    }
+    return own.get(name, f"far from the bundle's fiducial in {name}")
 
 
 class Form(ABC):

@@ -21,6 +21,8 @@ from qg_likelihood.transform import first_of_z, log_jacobian, masked_z, z_to_xi
 logger = logging.getLogger("qg_likelihood")
 
 _DRAWS = 20_000  # that carry the fit over to fewer lags
+#: Outside the range the scatter stops growing, which cuts the tail of a posterior.
+_SHARE_OUTSIDE = 0.1
 
 
 class RangeForm(Form):
@@ -46,7 +48,8 @@ class RangeForm(Form):
     def distances(self, xi: Array) -> dict[str, Distance]:
         z = z_of_vector(xi[: self._n])
         value = math.inf if z is None else self._outline.distance(z)
-        return {"range": Distance(value, min(MAX_DISTANCE, self._outline.diameter / 20))}
+        limit = min(MAX_DISTANCE, self._outline.diameter / 20)
+        return {"range": Distance(value, limit, _SHARE_OUTSIDE)}
 
     def _data_terms(self, data: Array) -> tuple[Array, float]:
         xi = data[: self._n]

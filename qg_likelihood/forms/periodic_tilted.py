@@ -21,12 +21,14 @@ from qg_likelihood.forms.saddlepoint import SaddlepointForm
 from qg_likelihood.forms.tilted import Tilt, TiltedForm
 from qg_likelihood.maths.gamma_sums import saddle_means
 from qg_likelihood.maths.mode_matching import match_modes
-from qg_likelihood.maths.partial_correlation import inverse_spectrum
+from qg_likelihood.maths.partial_correlation import inverse_spectrum, x_of_vector
 
 _TOLERANCE = 5e-4  # on the last relative step, which leaves an error of its square
 _QUICK_STEPS = 25
 # Up to these, the error bars of a Gaussian spectrum are right to a tenth or a quarter.
 _MOST_LEFT, _SHAPE_LIMIT = 5.0, 0.1
+#: On a line, the log of the tilted scatter is off by about 0.6 |x| at the last lag.
+_LAST_LAG_LIMIT = 0.25
 
 
 class PeriodicTiltedForm(TiltedForm):
@@ -72,7 +74,8 @@ class PeriodicTiltedForm(TiltedForm):
         gain = 100 * rms if rms > _MOST_LEFT / 10 else 1.0
         if self.field.dims > 1 or (gain > 1 and not self._cosines_follow(means)):
             return 1.0, {"shape": _SHAPE_LIMIT, "amplitude": MAX_DISTANCE}
-        return gain, {"amplitude": math.log(_MOST_LEFT * gain / rms)}
+        highest = math.log(_MOST_LEFT * gain / rms)
+        return gain, {"amplitude": highest, "last_lag": _LAST_LAG_LIMIT}
 
     def _cosines_follow(self, means: Array) -> bool:
         """Whether the maximum-entropy spectrum has the fiducial's scatter, to a tenth."""
@@ -88,6 +91,9 @@ class PeriodicTiltedForm(TiltedForm):
         found = self._from_fiducial(xi)
         if "shape" not in self._limits and xi[0] < self.bundle.xi_mean[0]:
             found["amplitude"] = 0.0  # only a higher one does harm
+        # If the last lag still holds news, so would later ones, which the tilt must guess.
+        x = x_of_vector(xi[: self._n])
+        found["last_lag"] = 1.0 if x is None or not len(x) else abs(float(x[-1]))
         return {name: Distance(found[name], limit) for name, limit in self._limits.items()}
 
     @classmethod

@@ -3,7 +3,7 @@
 import logging
 
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.forms.base import Form
+from qg_likelihood.forms.base import Form, beyond
 
 #: How many calls to let pass before a look. Counting down from the second never ends.
 BURN_IN, NEVER = 100, -1
@@ -11,7 +11,7 @@ _WINDOW, _LONGEST_STRIDE = 24, 1024
 
 
 class Watch:
-    """Looks at a few of a chain's theories, and warns once if most are too far away.
+    """Looks at a few of a chain's theories, and warns once if many are too far away.
 
     The looks get ever rarer, so that they cost next to nothing.
     """
@@ -27,14 +27,15 @@ class Watch:
         self._seen.append(far[0] if far else None)
         if len(self._seen) < _WINDOW:
             return self._stride if distances else NEVER
-        if len(far := [name for name in self._seen if name]) > _WINDOW / 2:
-            where = f"far from the bundle's fiducial in {far[-1]}"
+        # A chain proposes points further out than those that it keeps.
+        share = min(0.5, *(3 * distance.share for distance in distances.values()))
+        if len(far := [name for name in self._seen if name]) > _WINDOW * share:
             self._log.warning(
                 "%.0f%% of the recent steps are %s, where the error bars cannot be "
                 "trusted. Unless this is still burn-in, run `qg-likelihood check` on this "
-                "input, which says what to change.",
+                "input. It says whether the posterior is there too, and what to change.",
                 100 * len(far) / _WINDOW,
-                "outside the bundle's range" if far[-1] == "range" else where,
+                beyond(far[-1]),
             )
             return NEVER
         self._stride, self._seen = min(4 * self._stride, _LONGEST_STRIDE), []

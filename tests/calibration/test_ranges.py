@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import softmax
 
 import qg_likelihood as qg
 from qg_likelihood.cli import main
@@ -148,6 +149,7 @@ def test_a_suite(model, suite, cosmologies):
         (lambda m, t: (m, t[:-1]), "once for each mock"),
         (lambda m, t: (m, t[::-1]), "rows in the same order"),
         (lambda m, t: (m, t[[0, 1] * 750]), "2 different theories are too few"),
+        (lambda m, t: (m, m), "do not scatter about these theories"),
         (lambda m, t: (m, -t), "theories are outside the bounds"),
     ],
 )
@@ -226,7 +228,72 @@ def test_check_proposes_a_range_that_ends_its_warning(write_yaml, model, capsys,
     status, report = check("b.npz")
     assert (status, report["recalibrate"]) == (1, True)
     assert report["proposed_range"]["k0"][0] < 0.72 < report["proposed_range"]["k0"][1]
+    assert main(command := advised_command(capsys)) == 0
+    assert check(command[-1])[0] == 0
+
+
+def advised_command(capsys):
     lines = capsys.readouterr().out.splitlines()
     (command,) = (shlex.split(line) for line in lines if "qg-likelihood calibrate" in line)
-    assert main(command[1:]) == 0
-    assert check(command[-1])[0] == 0
+    return command[1:]
+
+
+def test_a_best_fit_inside_the_range_does_not_excuse_a_tail_outside(
+    write_yaml, model, capsys
+):
+    def check(bundle):
+        main(["check", write_yaml(cobaya_input(data="xi.txt", bundle=bundle))])
+        return json.loads(Path("check/check.json").read_text())
+
+    np.savetxt("xi.txt", model.xi(A=1, k0=1))
+    narrow = {"A": [0.8, 1.05], "k0": [0.6, 1.5]}
+    qg.calibrate(recipe(realisations=4000) | {"range": narrow}).save("b.npz")
+    report = check("b.npz")
+    assert report["distance"]["range"] < 0.01
+    assert report["recalibrate"]
+
+    run = Run(cobaya_input(data="xi.txt", bundle="b.npz"))
+    a, k0 = np.meshgrid(np.linspace(0.3, 3, 30), np.linspace(0.6, 1.5, 20))
+    theories = model.xi(A=a.ravel(), k0=k0.ravel())[:, : run.field.size]
+    far = [run.form.distances(xi)["range"].too_far for xi in theories]
+    share = np.average(far, weights=softmax(run.likelihood()(theories)))
+    assert report["share_beyond"]["range"] == pytest.approx(share, abs=0.1)
+    assert main(command := advised_command(capsys)) == 0
+    assert not check(command[-1])["recalibrate"]
+
+
+def test_the_advice_works_where_the_whole_prior_cannot_be_simulated(
+    write_yaml, model, capsys
+):
+    """A is a function of what is sampled, and k0's prior reaches below zero."""
+    np.savetxt("xi.txt", model.simulate(0, A=1, k0=0.6))
+    qg.calibrate(recipe(realisations=4000)).save("b.npz")
+    params = {"logA": flat(-2, 2) | {"drop": True}, "A": "lambda logA: np.exp(logA)"}
+    params["k0"] = {"prior": {"dist": "norm", "loc": 0.9, "scale": 0.4}}
+    run = write_yaml(cobaya_input(params=params, data="xi.txt", bundle="b.npz"))
+    assert main(["check", run, "--strict"]) == 1
+    command = advised_command(capsys)
+    assert main([*command[: command.index("--range")], "-o", "whole.npz"]) == 2
+    assert main(command) == 0
+
+
+@pytest.mark.parametrize(("seeds", "refused"), [(30, True), (200, False)])
+def test_a_suite_that_shares_its_seeds(model, rng, caplog, seeds, refused):
+    points = [{"A": a, "k0": k0} for a, k0 in rng.uniform([0.5, 0.7], [2, 1.4], (8, 2))]
+    theory = np.repeat([model.xi(**p) for p in points], seeds, axis=0)
+
+    def calibrate(seed_of):
+        mocks = [
+            model.simulate(seed_of(i), A=np.full(seeds, p["A"]), k0=p["k0"])
+            for i, p in enumerate(points)
+        ]
+        qg.calibrate_mocks(np.vstack(mocks), theory=theory, n_lags=8)
+
+    calibrate(lambda i: i)
+    assert "seeds" not in caplog.text
+    if refused:
+        with pytest.raises(qg.InputError, match="share their seeds, and count as about 30"):
+            calibrate(lambda i: 0)
+    else:
+        calibrate(lambda i: 0)
+        assert "share their seeds" in caplog.text

@@ -104,3 +104,19 @@ ASSIGNMENTS: dict[str, Any] = {
     "default": [],
     "metavar": "NAME=VALUE",
 }
+
+
+def _interval(text: str) -> tuple[str, list[float]]:
+    name, _, ends = text.partition("=")
+    if not name or ends.count(":") != 1:
+        raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as A=0.3:3")
+    return name, [number()(end) for end in ends.split(":")]
+
+
+INTERVALS: dict[str, Any] = {
+    "nargs": "+",
+    "action": "extend",
+    "type": _interval,
+    "default": [],
+    "metavar": "NAME=LOW:HIGH",
+}

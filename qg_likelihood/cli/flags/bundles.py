@@ -16,6 +16,11 @@ def calibrate(sub: ArgumentParser) -> None:
     sub.add_argument(
         "--over", metavar="RUN.yaml", help="simulate over this run's prior: makes a range"
     )
+    sub.add_argument(
+        "--range",
+        **flags.INTERVALS,
+        help="for --over: in place of these parameters' priors",
+    )
     flags.which_likelihood(sub)
     sub.add_argument(
         "--simulations",

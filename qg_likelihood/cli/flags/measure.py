@@ -1,6 +1,6 @@
 """The flags of ``measure``."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 
 from qg_likelihood._support.files import expand_home
 from qg_likelihood.cli import flags
@@ -76,11 +76,7 @@ def measure(sub: ArgumentParser) -> None:
     add("--params", **flags.ASSIGNMENTS, help="the fiducial")
     add(
         "--range",
-        nargs="+",
-        action="extend",
-        type=_interval,
-        default=[],
-        metavar="NAME=LOW:HIGH",
+        **flags.INTERVALS,
         help="that the error bars hold over (default: around the fiducial)",
     )
     add("--no-range", action="store_true", help="calibrate at the fiducial alone")
@@ -92,10 +88,3 @@ def measure(sub: ArgumentParser) -> None:
         metavar="K",
         help="highest k with power",
     )
-
-
-def _interval(text: str) -> tuple[str, list[float]]:
-    name, _, ends = text.partition("=")
-    if not name or ends.count(":") != 1:
-        raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as A=0.3:3")
-    return name, [flags.number()(end) for end in ends.split(":")]

@@ -1,0 +1,36 @@
+"""Whether a posterior stays where its form can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qg_likelihood._support.arrays import Array
+from qg_likelihood.forms import Form
+from qg_likelihood.forms.base import Distance
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The best fit's `distances`, and the `shares` of the posterior beyond each limit."""
+
+    distances: dict[str, Distance]
+    shares: dict[str, float]
+
+    @classmethod
+    def of(cls, form: Form, best: Array, sample: Array) -> "Reach":
+        """From the theory's ξ at the best fit, and at rows that follow the posterior."""
+        distances = form.distances(best)
+        around = [form.distances(xi) for xi in sample] if distances else []
+        shares = {
+            name: float(np.mean([one[name].too_far for one in around] or 0))
+            for name in distances
+        }
+        return cls(distances, shares)
+
+    @property
+    def too_far(self) -> bool:
+        """Whether the best fit is beyond a limit, or too much of the posterior is."""
+        return any(
+            distance.too_far or self.shares[name] > distance.share
+            for name, distance in self.distances.items()
+        )
