@@ -23,6 +23,7 @@ _FORMATS = {
     "%m %d %Y": "month first",
     "%d %m %y": "day first",
     "%m %d %y": "month first",
+    "%y %m %d": "year first",
     "%d %b %Y": "",
     "%d %b %y": "",
     "%b %d %Y": "",
@@ -57,7 +58,7 @@ class Times(NamedTuple):
 def read_dates(cells: Sequence[str]) -> list[Times]:
     """The readings of a column of text that make a date of most of its cells.
 
-    There are two if 01/02/2024 could be either day, and none if these are not dates.
+    There are several if 01/02/2024 could be either day, and none if these are not dates.
     """
     sample = [cell for cell in cells[:: 1 + len(cells) // 40] if cell]
     parsers: list[tuple[Parser, str]] = [(_iso, ""), (_clock_alone, "")]

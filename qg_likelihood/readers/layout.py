@@ -23,7 +23,7 @@ _SAMPLE = 2000  # rows that decide the dialect
 _COMMENT_MARKS = ("#", "%", "!", "//", '"#', "```")
 _UNIT = re.compile(
     r"-?|[\[(].*[\])]|%|°.|[kmn]?(m|s|g|k|v|w|jy|hz|pc)|mpc|d|days?|h|yr|mag|deg|arcmin|"
-    r"adu|ppm|utc|\w+(/\w+)+|\w+\^.+",
+    r"adu|ppm|utc|\w+(/\w+)+|\w+\^.+|\d*[ns]",  # the last are the types in an RDB file
     re.I,
 )
 _DATE = re.compile(r"\d{4}-\d\d[-\d:T .Z+]*$")

@@ -20,6 +20,7 @@ from qg_likelihood.readers.time_axis import Axis, find_axes
 logger = logging.getLogger("qg_likelihood")
 
 _MANY = 32  # so many columns without a header may well be the pixels of each row
+_FEW_NAMES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,10 +86,12 @@ def read_pixels(
     if layout == "rows":
         table, chosen = _turned(table, cells), []
     strays.check_labels(table)
-    pixels = _read_columns(table, *_roles(table, chosen, columns), with_noise)
-    logger.info(
-        "%s: %d series of %d pixels, in its %s.", table.source, *pixels.values.shape, layout
-    )
+    series, errors, axis = _roles(table, chosen, columns)
+    pixels = _read_columns(table, series, errors, axis, with_noise)
+    names = ", ".join(filter(None, map(table.name, series[:_FEW_NAMES])))
+    names += ", .." * (bool(names) and len(series) > _FEW_NAMES)
+    message = "%s: %d series of %d pixels, in its %s%s."
+    logger.info(message, table.source, *pixels.values.shape, layout, names and f": {names}")
     return pixels
 
 
@@ -107,6 +110,7 @@ def _roles(
         logger.warning("%s: labels that are text are not checked for gaps.", table.source)
     free = [column for column in every if column not in taken]
     series = series or choose_series(table, free, axis=_kind(table, axes))
+    strays.check_one_kind_of_row(table, free)
     for other in axes[1:]:
         if not other.is_index:
             message = "%s: %s also looks like times, and is left out."
@@ -169,6 +173,10 @@ def _sigma(table: Table, column: int, series: Array, needed: bool) -> Array:
         "%s: %s holds errors, and is no series.", table.source, table.title([column])
     )
     sigma = read_sigma(table, column)
+    if needed:
+        strays.check_marks(
+            table, column, np.where(np.isnan(series), np.nan, table.values[:, column])
+        )
     if needed and (lacking := np.isnan(sigma) & ~np.isnan(series)).any():
         raise InputError(
             f"{table.place(int(np.argmax(lacking)))}: the error in {table.title([column])} "

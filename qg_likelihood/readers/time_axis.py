@@ -118,8 +118,22 @@ def _declared(table: Table, free: Sequence[int]) -> Iterator[Axis]:
             if axis := _of_dates(table, column, rest):
                 rest = [other for other in rest if other not in axis.columns]
                 yield axis
-        elif _TIME_NAME.fullmatch(table.name(column)):
+        elif _TIME_NAME.fullmatch(table.name(column)) and not _are_waves(table, column):
             yield _of_numbers(table, column)
+
+
+def _are_waves(table: Table, column: int) -> bool:
+    """A column ``wave`` that neither runs one way nor lies on a grid is no wavelength."""
+    known = table.values[np.isfinite(table.values[:, column]), column]
+    if table.name(column).removesuffix("s") != "wave":
+        return False
+    if abs(np.sign(np.diff(known)).sum()) >= 0.6 * (len(known) - 1):
+        return False
+    try:
+        find_grid(known, may_be_log=True)
+    except UnevenError:
+        return True
+    return False
 
 
 def _of_dates(table: Table, column: int, rest: Sequence[int]) -> Axis | None:

@@ -166,3 +166,12 @@ def test_xi_that_was_measured_with_other_flags_than_its_bundle(
     caplog.clear()
     read_xi("out.txt").on_field(field)
     assert warning in caplog.text if warning else not caplog.text
+
+
+@pytest.mark.parametrize(("unit", "warns"), [(1, False), (3, True), (1000, True)])
+def test_errors_in_another_unit_are_noticed(workdir, rng, capsys, unit, warns):
+    sigma = rng.uniform(0.5, 2, 300)
+    table = np.column_stack([rng.normal(0, sigma), unit * sigma])
+    np.savetxt("g.txt", table, header="flux flux_err")
+    written("g.txt --no-range")
+    assert ("the noise alone has a variance" in capsys.readouterr().out) == warns

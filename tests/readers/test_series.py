@@ -42,6 +42,7 @@ AXES = {
     "yyyymmdd": ({"date": DAYS.strftime("%Y%m%d")}, 1, "days"),
     "yyyyddd": ({"date": (DAYS - pd.Timedelta(days=70)).strftime("%Y%j")}, 1, "days"),
     "day first": ({"Datum": DAYS.strftime("%d.%m.%Y")}, 1, "days"),
+    "year first": ({"date": DAYS.strftime("%y-%m-%d")}, 1, "days"),
     "month first": ({"when": DAYS.strftime("%m/%d/%y")}, 1, "days"),
     "named month": ({"when": DAYS.strftime("%B %d, %Y")}, 1, "days"),
     "weeks": ({"date": pd.date_range("2020-01-05", periods=N, freq="7D")}, 7, "days"),
@@ -280,3 +281,52 @@ def test_a_mark_for_a_missing_value_is_refused(mark):
 def test_a_suspect_value_gets_a_warning(flux, message, caplog):
     read({"flux": flux})
     assert re.search(message, caplog.text)
+
+
+@pytest.mark.parametrize("marks", [[-999, -999.9], [-9990, -9990], [9999, -999]])
+def test_marks_do_not_hide_each_other_however_many_they_are(marks):
+    flux = np.where(np.arange(N) % 4, FLUX, np.resize(np.repeat(marks, 4), N))
+    with pytest.raises(qg.InputError, match="mark for a missing value"):
+        read({"flux": flux})
+
+
+def test_a_mark_among_the_errors_is_refused_and_its_remedy_works():
+    errors = np.where(np.isnan(MASKED), 99.99, 0.3 + 0.01 * OTHER)
+    with pytest.raises(qg.InputError, match=r"99.99 in the column err .*write 100\b"):
+        read({"flux": FLUX, "err": errors})
+    assert read({"flux": MASKED, "err": errors}).noise[0].max() < 1
+    assert read({"flux": FLUX, "err": errors.round(1)}).noise[0].max() == 100
+
+
+@pytest.mark.parametrize(
+    "flux",
+    [
+        np.where(np.arange(N) % 4, 20 + FLUX, 0),
+        np.where(np.arange(N) % 4, 20 + FLUX, -1),
+        np.where(np.arange(N) == 7, 99, np.rint(20 + 4 * FLUX)),
+    ],
+)
+def test_what_may_be_a_mark_is_kept_with_a_warning(caplog, flux):
+    assert_allclose(read({"flux": flux}).values[0], flux)
+    assert "stands apart, as a mark would" in caplog.text
+
+
+def test_labels_that_may_split_the_rows_are_reported(caplog):
+    read({"time": TIME, "flux": FLUX, "star": ["Vega"] * N})
+    assert not caplog.text
+    read({"time": TIME, "flux": FLUX, "band": ["g", "r"] * (N // 2)})
+    assert "the labels g, r" in caplog.text
+
+
+def test_the_types_of_an_rdb_file_are_no_header():
+    rows = (f"{t}\t{f}\t0.25" for t, f in zip(TIME, FLUX, strict=True))
+    Path("s.rdb").write_text("\n".join(["time\tflux\tflux_err", "N\t10N\tN", *rows]))
+    pixels = read_pixels("s.rdb", Columns(), dims=1, n_lags=3, with_noise=True)
+    assert_array_equal(pixels.values, [FLUX])
+    assert_array_equal(pixels.noise, np.full((1, N), 0.25))
+
+
+def test_waves_that_are_no_wavelengths_are_a_series(rng):
+    assert_array_equal(read({"wave": FLUX, "wind": OTHER}).values, [FLUX, OTHER])
+    order, wave = rng.permutation(N), 3000 * np.exp(0.012 * np.arange(N))
+    assert_array_equal(read({"wave": wave[order], "flux": FLUX[order]}).values, [FLUX])

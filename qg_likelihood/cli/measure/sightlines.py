@@ -69,8 +69,24 @@ def measure_sightlines(
             if survey_of_series(series).is_weighted
             else "The noise is even, so all pixels have the same weight"
         )
+    if args.write_input or args.weighted:
+        notes += _noise_beyond(xi[0], series)
     field = field_of(describe_series(series)) if args.write_input else None
     return spacing * factor, xi, notes, field
+
+
+def _noise_beyond(xi0: float, series: list[Series]) -> list[str]:
+    """A warning, if the noise alone would make the pixels vary more than they do."""
+    weights = np.concatenate([one.pixel_weights for one in series]) ** 2
+    shares = weights / weights.sum() * np.concatenate([one.sigma for one in series]) ** 2
+    noise, error = shares.sum(), np.sqrt(2 * shares @ shares)
+    lost = 2 * len(series) / np.count_nonzero(weights)  # to the trends, at most
+    if xi0 >= noise * (0.8 - lost) - 3 * error:
+        return []
+    return [
+        f"WARNING: the noise alone has a variance of {noise:.3g}, but xi0 is only "
+        f"{xi0:.3g}. Check that the errors have the unit of the values"
+    ]
 
 
 def _prepared(series: list[Series], args: Namespace, notes: list[str]) -> list[Series]:
