@@ -18,6 +18,7 @@ from cobaya.model import get_model
 
 import qg_likelihood as qg
 from qg_likelihood import methods
+from qg_likelihood.cli import main
 from qg_likelihood.cli.parser import build_parser
 from qg_likelihood.likelihood import OPTIONS
 
@@ -89,7 +90,7 @@ def test_the_page_runs(tmp_path, monkeypatch, rng, page):
         assert result.returncode == 0, f"{command[-1]}\n{result.stdout}\n{result.stderr}"
         return result.stdout + result.stderr
 
-    run("qg-likelihood", "init", ".")
+    assert main(["init", "."]) == 0
     # Stand-ins for what a reader downloads.
     write_deltas(tmp_path / "delta_Pk1D.fits.gz", rng)
     (tmp_path / "montepython_public/montepython/likelihoods").mkdir(parents=True)

@@ -34,6 +34,8 @@ def folder(root, tmp_path_factory):
     assert "quasi-Gaussian" in run("qg_likelihood", "demo", "-o", ".")
     (folder / "demo_chains").rename(folder / "chains")  # spares running them again
     run("qg_likelihood", "init", ".")
+    measured = folder / "yaml" / "measured.yaml"  # .ci/install runs it to the end
+    measured.write_text(measured.read_text().replace("stop: 0.003", "stop: 0.03"))
     run("cobaya", "run", "yaml/measured.yaml")
     run("cobaya", "run", "yaml/reweight.yaml")
     return folder

@@ -63,7 +63,7 @@ AXES = {
     "year, month": ({"year": MONTHS.year, "month": MONTHS.month}, 1, "months"),
     "month's name": ({"Month": MONTHS.strftime("%b"), "Year": MONTHS.year}, 1, "months"),
     "y, m, d": ({"year": DAYS.year, "month": DAYS.month, "day": DAYS.day}, 1, "days"),
-    "year, doy": ({"year": DAYS.year, "doy": DAYS.dayofyear}, 1, "days"),
+    "year, doy": ({"year": DAYS.year, "doy": DAYS.day_of_year}, 1, "days"),
     "two kinds": ({"date": DAYS, "n": 100 + np.arange(N)}, 1, "days"),
 }
 ARRANGEMENTS = {
