@@ -21,8 +21,9 @@ from qg_likelihood.transform import first_of_z, log_jacobian, masked_z, z_to_xi
 logger = logging.getLogger("qg_likelihood")
 
 _DRAWS = 20_000  # that carry the fit over to fewer lags
-#: Outside the range the scatter stops growing, which cuts the tail of a posterior.
-_SHARE_OUTSIDE = 0.1
+#: Outside the range the scatter stops growing, which cuts the tail of a posterior. So
+#: even a small share out there may be what is left of a large one.
+_SHARE_OUTSIDE = 0.02
 
 
 class RangeForm(Form):

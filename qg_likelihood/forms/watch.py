@@ -8,6 +8,7 @@ from qg_likelihood.forms.base import Form, beyond
 #: How many calls to let pass before a look. Counting down from the second never ends.
 BURN_IN, NEVER = 100, -1
 _WINDOW, _LONGEST_STRIDE = 24, 1024
+_LEAST_SHARE = 0.25  # a chain proposes points further out than those that it keeps
 
 
 class Watch:
@@ -27,8 +28,7 @@ class Watch:
         self._seen.append(far[0] if far else None)
         if len(self._seen) < _WINDOW:
             return self._stride if distances else NEVER
-        # A chain proposes points further out than those that it keeps.
-        share = min(0.5, *(3 * distance.share for distance in distances.values()))
+        share = max(_LEAST_SHARE, min(distance.share for distance in distances.values()))
         if len(far := [name for name in self._seen if name]) > _WINDOW * share:
             self._log.warning(
                 "%.0f%% of the recent steps are %s, where the error bars cannot be "

@@ -12,11 +12,12 @@ from qg_likelihood.transform import masked_z
 
 Bounds = dict[str, list[float]]
 
-#: How far each parameter reaches either way: by this factor, but for the slope n.
+#: How far each parameter reaches down and up: by these factors, but for the slope n.
+#: A short series leaves a long tail towards large r0.
 _REACH = {
-    "exponential": {"A": 3.0, "r0": 3.0},
-    "gaussian": {"A": 3.0, "k0": 1.5},
-    "power_law": {"A": 3.0, "n": 0.75},
+    "exponential": {"A": (3.0, 3.0), "r0": (3.0, 8.0)},
+    "gaussian": {"A": (3.0, 3.0), "k0": (1.5, 1.5)},
+    "power_law": {"A": (3.0, 3.0), "n": (0.75, 0.75)},
 }
 _LEAST_INNOVATION = 1e-7  # of ξ0; a simulation's can be far lower, and rounding is 1e-16
 
@@ -46,10 +47,13 @@ def default_range(field: LagField, spectrum: Mapping[str, Any]) -> Bounds:
     return {}
 
 
-def _around(name: str, value: float, reach: float, share: float) -> list[float]:
+def _around(
+    name: str, value: float, reach: tuple[float, float], share: float
+) -> list[float]:
+    down, up = reach
     if name == "n":
-        return _rounded(value - share * reach, value + share * reach)
-    return _rounded(*sorted([value / reach**share, value * reach**share]))
+        return _rounded(value - share * down, value + share * up)
+    return _rounded(*sorted([value / down**share, value * up**share]))
 
 
 def _rounded(*ends: float) -> list[float]:
