@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -31,6 +32,13 @@ def thread_count() -> int:
 _libraries = cache(ThreadpoolController)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to the calling thread. It also serves as a decorator."""
+    with _libraries().limit(limits=1):
+        yield
+
+
 def ordered_map(
     function: Callable[[Block], Result], blocks: Iterable[Block]
 ) -> Iterator[Result]:
@@ -44,7 +52,7 @@ def ordered_map(
         yield from map(function, blocks)
         return
     # BLAS threads of their own would only compete with these.
-    with _libraries().limit(limits=1), ThreadPoolExecutor(count) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
         pending: deque[Future[Result]] = deque()
         for block in blocks:
             pending.append(pool.submit(function, block))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qg_likelihood._support.arrays import Array, Flags, Indices
+from qg_likelihood._support.threads import one_blas_thread
 from qg_likelihood.maths.range_density import N_FIRST, RangeDensity, basis, log_misfit
 from qg_likelihood.maths.ridge import FREE, Ridge
 from qg_likelihood.maths.whitening import sample_root
@@ -120,6 +121,7 @@ def _held_out(suite: Suite, flexibility: Flexibility) -> tuple[Array, Array]:
     return np.concatenate(scores), np.concatenate(squares)
 
 
+@one_blas_thread()  # for many small products, threads take three times as long
 def fit(suite: Suite, flexibility: Flexibility) -> tuple[RangeDensity, float]:
     """The density, and its mean allowance for noise."""
     orders, axes = flexibility.orders(), _feature_axes(suite.theories, flexibility.features)
