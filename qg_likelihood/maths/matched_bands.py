@@ -91,10 +91,11 @@ class MatchedBands:
     def factor(self, spectra: Array, second: Array | None = None) -> Array | None:
         """The lower Cholesky factor of K″: of the covariance of z, given these spectra."""
         modes = self.response @ self.bands.covariance(spectra, second) @ self.response.T
-        factor, failed = scipy.linalg.lapack.dpotrf(
-            modes + np.diag(self._gaussian), lower=1
-        )
-        return None if failed or not np.isfinite(factor).all() else factor
+        try:  # SciPy has a BLAS of its own, whose threads would compete with NumPy's
+            factor = np.linalg.cholesky(modes + np.diag(self._gaussian))
+        except np.linalg.LinAlgError:
+            return None
+        return factor if np.isfinite(factor).all() else None
 
     def draw(self, spectra: Array, rng: np.random.Generator) -> Array:
         """x less its mean, for each set of the bands' spectra on the first axis."""
