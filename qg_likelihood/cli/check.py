@@ -41,7 +41,7 @@ def check(args: Namespace) -> int:
     p_value = _print_fit(run, fit)
     sys.stdout.flush()  # the comparison may take minutes
     comparison = compare(run, _both_forms(run), data, peak, rng)
-    sample = comparison.sample[: None if comparison.settled else 0]
+    sample = comparison.sample if comparison.settled else None
     reach = Reach.of(run.form, fit.theory.xi, sample)
     _print_reach(reach)
     recalibrate = reach.too_far
@@ -63,7 +63,7 @@ def check(args: Namespace) -> int:
         "p_value": fit.p_value,
         "simulations": fit.simulations,
         "distance": run.field.distances(fit.theory.xi, fiducial)
-        | {name: distance.value for name, distance in reach.distances.items()},
+        | {name: min(far.value, 1e300) for name, far in reach.distances.items()},
         "share_beyond": reach.shares,
         "recalibrate": recalibrate,
         "proposed_range": ends,
@@ -98,10 +98,10 @@ def _print_reach(reach: Reach) -> None:
     for name, (value, limit, _) in reach.distances.items():
         title = titles.get(name, f"from the fiducial in {name}")
         digits = max(2, 1 - math.floor(math.log10(max(abs(limit), 1e-9))))
-        print(
-            f"Distance {title}: {value:.{digits}f} (limit {limit:.{digits}f}); "
-            f"{reach.shares[name]:.0%} of the posterior is beyond the limit"
-        )
+        line = f"Distance {title}: {value:.{digits}f} (limit {limit:.{digits}f})"
+        if name in reach.shares:
+            line += f"; {reach.shares[name]:.0%} of the posterior is beyond the limit"
+        print(line)
 
 
 def _both_forms(run: Run) -> dict[str, Form]:
