@@ -117,7 +117,8 @@ def timed(name: str, *arguments: str) -> None:
 def whole(folder: Path) -> None:
     """20 000 sightlines, from the files to the fit."""
     info, run = run_on(folder), folder / "run.yaml"
-    run.write_bytes(format_yaml(info | {"sampler": {"evaluate": None}}))
+    one_step = {"sampler": {"evaluate": None}, "output": f"{folder}/chain"}
+    run.write_bytes(format_yaml(info | one_step))
     timed("measure", "qg_likelihood", *write_survey(folder, 20_000))
     bundle = f"{folder}/bundle.npz"
     timed("calibrate", "qg_likelihood", "calibrate", f"{folder}/in.yaml", "-o", bundle)
