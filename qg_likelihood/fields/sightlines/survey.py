@@ -106,7 +106,8 @@ class Survey(Sequence[Sightline]):
 
     def to_bytes(self) -> bytes:
         """The content of that file, which is the same whenever it is written."""
-        np.savez(packed := io.BytesIO(), allow_pickle=False, **self.columns)
+        columns: Mapping[str, Any] = self.columns
+        np.savez(packed := io.BytesIO(), **columns)
         return packed.getvalue()
 
     def column(self, name: str) -> Array:
