@@ -6,6 +6,7 @@ import runpy
 import shutil
 import sys
 from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import cobaya
@@ -53,6 +54,8 @@ def test_every_bundle_has_the_documented_arrays(root, toy):
 def test_a_chain_resumes(released, converted):
     if converted:
         qg.Bundle.load("b.npz").save("b.npz", overwrite=True)
+    record = Path("chain.updated.yaml")  # an older Cobaya than the writer would refuse it
+    record.write_text(record.read_text().replace("version: 3.6.2", "version: '3.6'"))
     before = np.loadtxt("chain.1.txt")
     cobaya.run("run.yaml", resume=True, override={"sampler": {"mcmc": {"max_samples": 30}}})
     after = np.loadtxt("chain.1.txt")
