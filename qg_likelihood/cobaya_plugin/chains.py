@@ -3,7 +3,8 @@
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -113,6 +114,24 @@ def _chain_files(prefix: str) -> list[str]:
     return chainFiles(prefix) if Path(f"{prefix}.paramnames").is_file() else []
 
 
+@contextmanager
+def _without_outlier_fraction() -> Iterator[None]:
+    """Mute what GetDist logs for any row with 1/500 of the weight, as sound chains have.
+
+    `plot` counts the independent samples instead.
+    """
+
+    def keep(record: logging.LogRecord) -> bool:
+        return not str(record.msg).startswith("outlier fraction")
+
+    logging.root.addFilter(keep)
+    try:
+        yield
+    finally:
+        logging.root.removeFilter(keep)
+
+
+@_without_outlier_fraction()
 def _read_samples(prefix: str, burn_in: float) -> getdist.MCSamples:
     if not (files := _chain_files(prefix)):
         raise FileNotFoundError("it has no samples")

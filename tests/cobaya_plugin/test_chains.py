@@ -86,6 +86,17 @@ def test_a_chain_that_has_hardly_moved_gets_a_warning(workdir, rng, caplog):
     assert "too few to trust" in caplog.text
 
 
+@pytest.mark.parametrize(("heaviest", "warns"), [(20, False), (2000, True)])
+def test_a_heavy_row_gets_a_warning_only_where_it_matters(
+    workdir, rng, caplog, heaviest, warns
+):
+    weight = np.append(np.ones(len(NORMAL) - 1), heaviest)
+    write_chain("run.", np.append(rng.permutation(NORMAL)[1:], 2), weight=weight)
+    assert main(["plot", "run", "-o", "t.png"]) == 0
+    assert ("too few to trust" in caplog.text) == warns
+    assert "outlier" not in caplog.text
+
+
 def test_names_stay_text_in_the_figure(workdir, rng, monkeypatch):
     drawn = []
     monkeypatch.setattr(triangle, "save", lambda fig, _: drawn.extend(fig.findobj(Text)))
