@@ -102,14 +102,20 @@ def coverage(folder: Path) -> None:
 
 
 def timed(name: str, *arguments: str) -> None:
+    """Through a small process, since a child's peak memory starts at its parent's."""
+    script = """
+import resource, subprocess, sys
+quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+subprocess.run(sys.argv[1:], check=True, **quiet)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
+    command = [sys.executable, "-c", script, sys.executable, "-m", *arguments]
     start = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    child = subprocess.Popen([sys.executable, "-m", *arguments], **quiet)
-    _, status, used = os.wait4(child.pid, 0)
-    assert status == 0, f"{arguments} failed"
+    seconds, kibibytes = map(float, subprocess.check_output(command).split())
     print(
         f"  {name}: {time.perf_counter() - start:.1f} s, of which the processor's "
-        f"{used.ru_utime + used.ru_stime:.1f} s; {used.ru_maxrss / 1024:.0f} MB",
+        f"{seconds:.1f} s; {kibibytes / 1024:.0f} MB",
         flush=True,
     )
 

@@ -37,9 +37,8 @@ def main(folder: Path) -> None:
         result = results[LABEL]
         estimates = dict(zip(run.names, result.mean.T, strict=True))
         xi = qg.XiModel(run.field, setup.spectrum).xi(**estimates)
-        pooled.append(
-            ([run.form.distances(row)["shape"].value for row in xi], result.level)
-        )
+        distance = np.array([run.form.distances(row)["shape"].value for row in xi])
+        pooled.append((distance, result.level))
         rows.append([str(setup), *cells(*pooled[-1])])
     rows.append(["all", *cells(*np.hstack(pooled))])
     print("How often the 68.3% / 95.4% regions hold the truth, by shape distance")
