@@ -77,7 +77,7 @@ def _with_fit(recipe: SurveyRecipe, powers: Array, covariance: Array) -> SurveyR
         unstated = {
             number: fitted.noise[number]
             for number, tracer in enumerate(field.tracers)
-            if tracer.noise is None and tracer.n_eff is None
+            if not tracer.states_noise
         }
         field = field.with_noise(unstated)
     return replace(recipe, field=field, fitted=fitted)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,8 @@ from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, as_floats
 from qg_likelihood._support.files import find, read_pieces
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.binned.mask import MOST_NSIDE, Mask, ducc
+from qg_likelihood.fields.binned.mask import MOST_NSIDE, Layer, Mask, ducc
+from qg_likelihood.fields.binned.tracer import Tracer
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -58,6 +60,87 @@ class SkyMap:
     def nside(self) -> int:
         """HEALPix's resolution."""
         return math.isqrt(self.seen.size // 12)
+
+
+def with_maps_read(field: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A field's block, with the maps in place of the files that it or its tracers name."""
+    field = dict(field)
+    if field.get("mask") is not None:
+        field["mask"] = read_mask(field["mask"], folder)
+    tracers = field.get("tracers")
+    if isinstance(tracers, Mapping | list | tuple):
+        field["tracers"] = []
+        for number, block in enumerate(
+            [tracers] if isinstance(tracers, Mapping) else tracers, 1
+        ):
+            with naming(f"tracer {number}"):
+                is_block = isinstance(block, Mapping)
+                field["tracers"].append(_tracer_read(block, folder) if is_block else block)
+    return field
+
+
+def _tracer_read(block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    tracer = dict(block)
+    if tracer.get("mask") is not None:
+        tracer["mask"] = read_mask(tracer["mask"], folder)
+    if _names_a_file(variance := tracer.get("pixel_variance")):
+        tracer["pixel_variance"] = read_layers(variance, "pixel_variance", 1, folder)[0]
+    components = 2 if tracer.get("spin") == 2 or tracer.get("kind") == "shear" else 1
+    templates = tracer.get("templates")
+    if isinstance(templates, list | tuple) or _names_a_file(templates):
+        tracer["templates"] = []
+        for each in templates if isinstance(templates, list | tuple) else [templates]:
+            is_file = _names_a_file(each)
+            tracer["templates"] += (
+                read_layers(each, "template", components, folder) if is_file else [each]
+            )
+    return tracer
+
+
+def _names_a_file(value: Any) -> bool:
+    """PyYAML reads ``4e5`` as text."""
+    if isinstance(value, Mapping):
+        return "values" not in value
+    return isinstance(value, str | os.PathLike) and bool(
+        str(value).strip("0123456789+-.eE")
+    )
+
+
+def read_layers(source: Any, what: str, components: int, folder: Path) -> list[Layer]:
+    """A path or ``{file, ordering, column}``. A list of columns may hold several maps."""
+    source = source if isinstance(source, Mapping) else {"file": source}
+    options.check_keys(source, f"key of {what}", ("file",), ("ordering", "column"))
+    path, column = find(source["file"], what, beside=folder), source.get("column")
+    columns = column if isinstance(column, list) else [column]
+    sky = read_map(
+        path,
+        components if column is None else columns,
+        source.get("ordering"),
+        "{{file: .., ordering: {0}}}",
+    )
+    values = np.where(sky.seen, sky.values, np.nan)
+    if components == 2 and sky.convention == "IAU":
+        values[1::2] *= -1
+    return [
+        Layer(
+            path.name if column is None else f"{sky.names[row]} of {path.name}",
+            values[row : row + components],
+            sky.frame,
+        )
+        for row in range(0, len(values), components)
+    ]
+
+
+def warn_of_redundant_templates(tracers: Sequence[Tracer]) -> None:
+    """Name the templates that add nothing to the fit."""
+    for number, tracer in enumerate(tracers, 1):
+        if names := tracer.redundant_templates:
+            logger.warning(
+                "Leaving %s out of the fit to tracer %s: under the mask, `remove` and the "
+                "earlier templates already account for that.",
+                ", ".join(names),
+                tracer.name or number,
+            )
 
 
 def read_mask(source: Any, folder: Path | None = None) -> Mask:

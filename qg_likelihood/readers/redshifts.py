@@ -15,7 +15,7 @@ from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import find, read_bytes, read_pieces
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned.angular import Tracer
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.table import read_table
 
 #: Rows of one n(z), and the redshift by which it must have ended.

@@ -15,7 +15,7 @@ from survey_reference import angular
 import qg_likelihood as qg
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import sky
-from qg_likelihood.fields.binned.footprint import pixel_window
+from qg_likelihood.fields.binned.mask import pixel_window
 from qg_likelihood.fields.binned.pair_sums import MapEstimator
 
 ELL = np.arange(1.0, 41)

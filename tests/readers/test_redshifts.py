@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qg_likelihood import InputError
-from qg_likelihood.fields.binned.angular import Tracer
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.redshifts import (
     Distribution,
     match_distributions,

@@ -17,8 +17,8 @@ from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.angular import FULL_SKY, UNITS
-from qg_likelihood.fields.binned.mask import Mask
-from qg_likelihood.fields.binned.pair_sums import MapEstimator, resampled
+from qg_likelihood.fields.binned.mask import Mask, resampled
+from qg_likelihood.fields.binned.pair_sums import MapEstimator
 from qg_likelihood.readers.healpix import FRAMES, SkyMap, read_map, read_mask
 from qg_likelihood.readers.measure_header import map_text
 

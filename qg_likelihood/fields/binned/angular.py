@@ -10,15 +10,21 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from qg_likelihood._support import limits, options
+from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, Indices, as_finite
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.base import LONGEST_BIN, NOTABLE_SHIFT, BinnedField
 from qg_likelihood.fields.binned.bins import SPINS, Bins, checked_edges
-from qg_likelihood.fields.binned.footprint import Footprint, pixel_window
-from qg_likelihood.fields.binned.mask import Mask
+from qg_likelihood.fields.binned.footprint import Footprint
+from qg_likelihood.fields.binned.mask import Mask, pixel_window
 from qg_likelihood.fields.binned.response import MOST_KERNEL_VALUES, Response, interpolate
 from qg_likelihood.fields.binned.sky import Sky
+from qg_likelihood.fields.binned.tracer import (
+    REMOVALS,
+    Tracer,
+    checked_tracers,
+    under_masks,
+)
 from qg_likelihood.maths.quadratic_forms import Modes
 
 #: Radians in each unit.
@@ -29,82 +35,12 @@ UNITS = {
     "arcsec": math.pi / 648000,
 }
 FULL_SKY = 4 * math.pi / UNITS["deg"] ** 2
-ESTIMATORS, REMOVALS = ("catalogue", "map"), ("none", "mean", "dipole")
+ESTIMATORS = ("catalogue", "map")
 #: The sum over ℓ ends at this over the smallest angle, some ten periods of its kernel.
 _CONVERGED = 60
 #: With n entries and a block of d modes over all the tracers, a step costs n d² (d + n).
 #: This allows 40 modes for 12 bins, which then take about a millisecond.
 _BLOCK_COST = 12 * 40**2 * 52
-_MOST_TRACERS = 30
-
-
-@dataclass(frozen=True, kw_only=True)
-class Tracer:
-    """A map on the sky. Its noise is a white power per steradian, or follows from `n_eff`.
-
-    `n_eff` is per arcmin². `sigma_e` is per component, and is 1 for counts of galaxies.
-    """
-
-    spin: int = 0
-    noise: float | None = None
-    n_eff: float | None = None
-    sigma_e: float | None = None
-    name: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.spin not in (0, 2) or isinstance(self.spin, bool):
-            raise InputError(f"spin must be 0 or 2, not {self.spin!r}.")
-        checks = {
-            "noise": options.not_negative,
-            "n_eff": options.positive,
-            "sigma_e": options.positive,
-        }
-        given = {
-            k: check(v, k)
-            for k, check in checks.items()
-            if (v := getattr(self, k)) is not None
-        }
-        if "noise" in given and len(given) > 1:
-            raise InputError("give either noise, or n_eff and sigma_e.")
-        if self.sigma_e and not self.n_eff:
-            raise InputError("sigma_e needs n_eff, the galaxies per arcmin².")
-        if self.spin and self.n_eff and not self.sigma_e:
-            raise InputError("with spin 2, n_eff needs sigma_e, the scatter per component.")
-        name = None if self.name is None else str(self.name)
-        options.set_frozen(self, spin=int(self.spin), name=name, **given)
-
-    @classmethod
-    def from_options(cls, block: Any) -> Self:
-        """Read one entry of ``tracers``."""
-        if isinstance(block, cls):
-            return block
-        example = "{spin: 2, n_eff: 1.2, sigma_e: 0.27}"
-        return options.build(cls, options.mapping(block, "a tracer", example), "option")
-
-    @property
-    def noise_power(self) -> float:
-        """The white power per steradian, of each of E and B for spin 2."""
-        if self.n_eff is None:
-            return self.noise or 0.0
-        return (self.sigma_e or 1.0) ** 2 * UNITS["arcmin"] ** 2 / self.n_eff
-
-
-def checked_tracers(value: Any) -> tuple[Tracer, ...]:
-    """The option ``tracers``."""
-    listed = options.sequence(
-        [value] if isinstance(value, Mapping) else value, "tracers", "[{spin: 0}]"
-    )
-    if not listed:
-        raise InputError("tracers is empty; list at least one, such as {spin: 0}.")
-    limits.check(len(listed), _MOST_TRACERS, "tracers", "Merge some.")
-    tracers = []
-    for number, block in enumerate(listed, 1):
-        with naming(f"tracer {number}"):
-            tracers.append(Tracer.from_options(block))
-    names = [tracer.name for tracer in tracers if tracer.name]
-    if len(set(names)) < len(names):
-        raise InputError("two tracers have the same name; rename one.")
-    return tuple(tracers)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -114,7 +50,8 @@ class AngularField(BinnedField):
     Attributes
     ----------
     area, mask
-        One of them: square degrees, or the weight of each HEALPix pixel.
+        One of them: square degrees, or the weight of each HEALPix pixel. Neither is needed
+        if each tracer has its own mask.
     estimator
         ``catalogue`` for points spread finely under the mask, or ``map`` for the pairs of
         its pixel centres.
@@ -165,23 +102,29 @@ class AngularField(BinnedField):
         super().__post_init__()
 
     def _check_footprint(self) -> None:
-        if (self.area is None) == (self.mask is None):
+        masked = [self.mask is not None or t.mask is not None for t in self.tracers]
+        if not all(masked) if self.area is None else any(masked):
             raise InputError(
-                "give the field either its `area`, in square degrees, or a HEALPix `mask`."
+                "give the field either its `area`, in square degrees, or a HEALPix `mask`: "
+                "one for all tracers, or one in each."
             )
         options.choice(self.estimator, ESTIMATORS, "estimator")
         options.flag(self.pixel_window, "pixel_window")
         options.set_frozen(self, beam=options.not_negative(self.beam or 0.0, "beam"))
         if self.mask is not None:
             options.set_frozen(self, mask=Mask.from_options(self.mask))
-        elif self.estimator == "map" or self.pixel_window:
-            name = "pixel_window" if self.pixel_window else "estimator: map"
-            raise InputError(f"{name} needs the pixels of a `mask`, in place of `area`.")
-        elif (area := options.positive(self.area, "area")) > FULL_SKY + 1:
-            raise InputError(
-                f"area is {area:g}, but the sky has {FULL_SKY:.0f} square degrees."
-            )
-        else:
+        options.set_frozen(self, tracers=under_masks(self.tracers, self.mask))
+        if self.area is not None:
+            windowed = self.pixel_window or any(t.pixel_window for t in self.tracers)
+            if self.estimator == "map" or windowed:
+                name = "pixel_window" if windowed else "estimator: map"
+                raise InputError(
+                    f"{name} needs the pixels of a `mask`, in place of `area`."
+                )
+            if (area := options.positive(self.area, "area")) > FULL_SKY + 1:
+                raise InputError(
+                    f"area is {area:g}, but the sky has {FULL_SKY:.0f} square degrees."
+                )
             options.set_frozen(self, area=area)
         if self.remove is not None:
             options.choice(self.remove, REMOVALS, "remove")
@@ -190,6 +133,22 @@ class AngularField(BinnedField):
                 "`remove` is for tracers of spin 0, since the mean of a shear depends on "
                 "the coordinates. Leave it out."
             )
+
+    @cached_property
+    def observed(self) -> tuple[Tracer, ...]:
+        """The tracers, with the field's mask, removal, beam and window filled in."""
+        return tuple(
+            replace(
+                t,
+                mask=t.mask or self.mask,
+                remove="none" if t.spin else t.remove or self.remove,
+                beam=self.beam if t.beam is None else t.beam,
+                pixel_window=self.pixel_window
+                if t.pixel_window is None
+                else t.pixel_window,
+            )
+            for t in self.tracers
+        )
 
     @property
     def radians(self) -> float:
@@ -211,7 +170,7 @@ class AngularField(BinnedField):
 
     @cached_property
     def noise_powers(self) -> Array:
-        return np.array([tracer.noise_power for tracer in self.tracers])
+        return np.array([tracer.noise_power for tracer in self.observed])
 
     @property
     def spins(self) -> Indices:
@@ -219,8 +178,10 @@ class AngularField(BinnedField):
 
     @property
     def solid_angle(self) -> float:
-        """The area, or the integral of the mask, in steradians."""
-        return self.mask.area if self.area is None else self.area * UNITS["deg"] ** 2
+        """The area, or the integral of the widest mask, in steradians."""
+        if self.area is None:
+            return max(tracer.mask.area for tracer in self.observed)
+        return self.area * UNITS["deg"] ** 2
 
     @property
     def extent(self) -> float:
@@ -276,9 +237,7 @@ class AngularField(BinnedField):
                 del given[name]
         if self.mask is not None:
             given["mask"] = self.mask.to_options()
-        return given | {
-            "tracers": [{"spin": t.spin} | options.changed(t) for t in self.tracers]
-        }
+        return given | {"tracers": [tracer.to_options() for tracer in self.tracers]}
 
     def with_noise(self, noise: Mapping[int, float]) -> Self:
         """The same field, with this noise power for some tracers, counted from 0."""
@@ -291,10 +250,19 @@ class AngularField(BinnedField):
         return field
 
     def multipole_spectra(self, mode_powers: Array, ell_max: int) -> Array:
-        """C[ℓ, tracer, tracer] for ℓ from 0, with the beam and the pixel window."""
-        spectrum = self._spectrum[1].copy()
-        spectrum.resize(ell_max + 1, spectrum.shape[1])
-        return (spectrum @ self._by_pair(mode_powers).T)[:, self._pair_index]
+        """C[ℓ, tracer, tracer] for ℓ from 0, with each tracer's beam and pixel window."""
+        spectra = (self._interpolation[1] @ self._by_pair(mode_powers).T)[
+            :, self._pair_index
+        ]
+        spectra *= self.windows[:, :, None] * self.windows[:, None]
+        missing = max(0, ell_max + 1 - len(spectra))
+        return np.pad(spectra[: ell_max + 1], [(0, missing), (0, 0), (0, 0)])
+
+    @cached_property
+    def windows(self) -> Array:
+        """[ℓ, tracer]: what the beam and the pixels multiply a_ℓm by, to the last ℓ."""
+        last = self._last_multipole()
+        return np.column_stack([t.window(last, self.radians) for t in self.observed])
 
     def _centres(self, edges: Array) -> Array:
         low, high = edges.T[..., None]
@@ -315,7 +283,7 @@ class AngularField(BinnedField):
     def _nodes(self) -> Array:
         """A theory may need these before there is a response."""
         known = vars(self).get("_response")
-        return self._spectrum[0] if known is None else known.nodes
+        return self._interpolation[0] if known is None else known.nodes
 
     @cached_property
     def _sky(self) -> Sky:
@@ -335,21 +303,29 @@ class AngularField(BinnedField):
     @cached_property
     def _spectrum(self) -> tuple[Array, sparse.csr_array]:
         """The nodes, and the matrix from the spectrum there to the smoothed C_ℓ, from 0."""
-        first = 1 + int(self.spins.all())  # shear has no dipole
-        ell = np.arange(self._last_multipole() + 1.0)
-        nodes, matrix = interpolate(ell[first:], self._table_range)
+        nodes, matrix = self._interpolation
+        ell = np.arange(float(matrix.shape[0]))
         sigma = self.beam * self.radians / math.sqrt(8 * math.log(2))
         window = np.exp(-ell * (ell + 1) * sigma**2)
         if self.pixel_window:
             window *= pixel_window(self.mask.nside, len(ell) - 1)
-        matrix = sparse.vstack([sparse.csr_array((first, len(nodes))), matrix])
         return nodes, sparse.csr_array(sparse.diags_array(window) @ matrix)
+
+    @cached_property
+    def _interpolation(self) -> tuple[Array, sparse.csr_array]:
+        """The nodes, and the matrix from the spectrum there to the bare C_ℓ, from 0."""
+        first = 1 + int(self.spins.all())  # shear has no dipole
+        ell = np.arange(first, self._last_multipole() + 1.0)
+        nodes, matrix = interpolate(ell, self._table_range)
+        empty = sparse.csr_array((first, len(nodes)))
+        return nodes, sparse.csr_array(sparse.vstack([empty, matrix]))
 
     def _last_multipole(self) -> int:
         edges = np.minimum(self._shapes[0].edges * self.radians, math.pi)
         finest = min(edges[edges > 0].min(), 3 * np.diff(edges).min())
         if self.estimator == "map":  # a bin from zero starts at the nearest pixel
-            finest = min(finest, max(edges.min(), math.sqrt(self.mask.pixel_area)))
+            pixel = math.sqrt(self.observed[0].mask.pixel_area)
+            finest = min(finest, max(edges.min(), pixel))
         ell_max = self.ell_max or max(math.ceil(_CONVERGED / finest), 1000)
         if ell_max > (most := MOST_KERNEL_VALUES // len(edges)):
             cause = f"an angle of {finest / self.radians:.3g} {self.unit} needs multipoles"

@@ -15,6 +15,8 @@ from qg_likelihood.errors import InputError
 STATISTICS = ("xi_plus", "xi_minus", "gamma_t", "w", "xi")
 #: The spins of the two tracers of each statistic on the sky, the larger first.
 SPINS = {"xi_plus": (2, 2), "xi_minus": (2, 2), "gamma_t": (2, 0), "w": (0, 0)}
+#: The indices of Wigner's d in each statistic.
+WIGNER = {"xi_plus": (2, 2), "xi_minus": (2, -2), "gamma_t": (2, 0), "w": (0, 0)}
 MOST_BINS = 5000
 
 #: As TreeCorr, CosmoSIS and the surveys' tables spell each statistic, in lower case.

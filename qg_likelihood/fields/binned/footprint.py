@@ -316,23 +316,6 @@ class _Harmonics:
         return 2 * np.bincount(self._ell, products) - products[: self.ell_max + 1]
 
 
-def pixel_window(nside: int, ell_max: int) -> Array:
-    """What averaging over HEALPix pixels multiplies C_ℓ by, for ℓ from 0.
-
-    It is the mean of P_ℓ over pairs of points in one pixel. Pixels have the same shapes at
-    every nside, so those of nside 64 are scaled.
-    """
-    rng, levels = np.random.default_rng(0), 4**10
-    pixels = rng.integers(12 * 64**2, size=2**18) * levels
-    grid = ducc().healpix.Healpix_Base(64 * 2**10, "NEST")
-    first, second = (grid.pix2vec(pixels + rng.integers(levels, size=2**18)) for _ in "12")
-    counts, walls = np.histogram(np.linalg.norm(first - second, axis=1) * 64 / nside, 100)
-    edges = np.column_stack([walls[:-1], walls[1:]])
-    last = min(ell_max, 30 * nside)  # where it is down to the sampling error
-    window = counts / counts.sum() @ ring_averages(0, 0, edges.clip(0, 3), last)
-    return np.pad(window.clip(0), (0, ell_max - last))
-
-
 def ring_areas(edges: Array) -> Array:
     """The solid angle between each row's two angles."""
     return 4 * math.pi * np.diff(np.sin(edges / 2) ** 2)[:, 0]

@@ -24,15 +24,13 @@ from scipy.spatial.distance import cdist
 
 from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array, Flags, Indices
-from qg_likelihood.fields.binned.bins import SPINS
+from qg_likelihood.fields.binned.bins import SPINS, WIGNER
 from qg_likelihood.fields.binned.footprint import Cells, roll_off
 from qg_likelihood.fields.binned.mask import Mask, edge_cosines
 from qg_likelihood.fields.binned.response import weighted_means
 from qg_likelihood.maths.quadratic_forms import Modes
 from qg_likelihood.maths.wigner import ring_averages, wigner_d
 
-#: The indices of Wigner's d in each statistic.
-WIGNER = {"xi_plus": (2, 2), "xi_minus": (2, -2), "gamma_t": (2, 0), "w": (0, 0)}
 #: The statistics that make up the covariance of each kind of pair, with their factors.
 _COVARIANCE = {0: {"w": 1.0}, 1: {"gamma_t": 1.0}, 2: {"xi_plus": 0.5, "xi_minus": 0.5}}
 #: In units of the cells' Nyquist ℓ: where B_i rolls off, and where the spectrum is taken as

@@ -1,19 +1,22 @@
-"""A survey's mask: the weight of each HEALPix pixel."""
+"""HEALPix pixels: a survey's mask, and the maps that go with it."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from qg_likelihood._support import limits
-from qg_likelihood._support.arrays import Array, as_floats
-from qg_likelihood.errors import InputError
+from qg_likelihood._support.arrays import Array, Indices, as_floats, read_only
+from qg_likelihood.errors import InputError, naming
+from qg_likelihood.maths.wigner import ring_averages
 
 MOST_NSIDE = 4096
+#: Pixels that are looked up at once.
+_BLOCK = 2**20
 #: Far above the rounding of a cosine, and far below the gap between two pixels' cosines.
 _ROUNDING = 1e-13
 
@@ -36,6 +39,47 @@ def edge_cosines(edges: Array) -> Array:
     to the bin above the edge. A bin that ends at 180° keeps the antipodes.
     """
     return np.where(edges < math.pi * (1 - 1e-9), np.cos(edges) + _ROUNDING, -2.0)
+
+
+def resampled(maps: Array, nside: int) -> Array:
+    """RING maps on the last axis, at another `nside`: pixels are averaged, or split."""
+    own = math.isqrt(maps.shape[-1] // 12)
+    coarse, fine = sorted([own, nside])
+    if fine % coarse:
+        raise InputError(
+            f"the pixels of nside {fine} do not tile those of nside {coarse}. One nside "
+            f"must be a multiple of the other."
+        )
+    if own == nside:
+        return maps
+    grids = [ducc().healpix.Healpix_Base(each, "RING") for each in (coarse, fine)]
+    parents = np.empty(12 * fine**2, np.int32)
+    for start in range(0, len(parents), _BLOCK):
+        places = grids[1].pix2xyf(np.arange(start, min(start + _BLOCK, len(parents))))
+        places[:, :2] //= fine // coarse
+        parents[start : start + _BLOCK] = grids[0].xyf2pix(places)
+    if own < nside:
+        return maps[..., parents]
+    sums = np.array([np.bincount(parents, row) for row in maps.reshape(-1, len(parents))])
+    return sums.reshape(*maps.shape[:-1], -1) / (fine // coarse) ** 2
+
+
+@lru_cache(maxsize=2)
+def pixel_window(nside: int, ell_max: int) -> Array:
+    """What averaging over HEALPix pixels multiplies C_ℓ by, for ℓ from 0.
+
+    It is the mean of P_ℓ over pairs of points in one pixel. Pixels have the same shapes at
+    every nside, so those of nside 64 are scaled.
+    """
+    rng, levels = np.random.default_rng(0), 4**10
+    pixels = rng.integers(12 * 64**2, size=2**18) * levels
+    grid = ducc().healpix.Healpix_Base(64 * 2**10, "NEST")
+    first, second = (grid.pix2vec(pixels + rng.integers(levels, size=2**18)) for _ in "12")
+    counts, walls = np.histogram(np.linalg.norm(first - second, axis=1) * 64 / nside, 100)
+    edges = np.column_stack([walls[:-1], walls[1:]])
+    last = min(ell_max, 30 * nside)  # where it is down to the sampling error
+    window = counts / counts.sum() @ ring_averages(0, 0, edges.clip(0, 3), last)
+    return read_only(np.pad(window.clip(0), (0, ell_max - last)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +137,17 @@ class Mask:
         return self.runs[:, 1].repeat(self._lengths)
 
     @cached_property
+    def pixels(self) -> Indices:
+        """Those that have any weight, in RING order."""
+        kept = self.runs[:, 1] > 0
+        return ranges(self.runs[kept, 0].astype(np.intp), self._lengths[kept])
+
+    @property
+    def kept_weights(self) -> Array:
+        """The weights of the `pixels`."""
+        return self.runs[:, 1].repeat(self._lengths * (self.runs[:, 1] > 0))
+
+    @cached_property
     def n_pixels(self) -> int:
         """How many pixels have any weight."""
         return int(self._lengths @ (self.runs[:, 1] > 0))
@@ -105,3 +160,72 @@ class Mask:
     @property
     def _lengths(self) -> np.ndarray:
         return np.diff(self.runs[:, 0], append=12 * self.nside**2).astype(np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A map that goes with a mask, such as a template.
+
+    `values` have the axes (component, pixel in RING order), and are NaN where unknown.
+    They cover the sky, or once `trimmed` the mask's `pixels`.
+    """
+
+    name: str
+    values: Array
+    frame: str | None = None
+    trimmed: bool = False
+
+    @classmethod
+    def from_options(cls, value: Any, name: str, components: int) -> Self:
+        """From a `Layer`, the result of `to_options`, or whole maps, which get `name`."""
+        if isinstance(value, Mapping):
+            value = cls(**value)
+        elif not isinstance(value, cls):
+            value = cls(name, np.atleast_2d(as_floats(value, name)))
+        shape = value.values.shape
+        pixels = (
+            shape[-1] if value.trimmed else 12 * max(1, math.isqrt(shape[-1] // 12)) ** 2
+        )
+        if shape != (components, pixels):
+            wanted = "one map" if components == 1 else "a pair of maps"
+            raise InputError(
+                f"{value.name} has shape {shape}. Give {wanted} of 12 nside² pixels."
+            )
+        return value
+
+    def to_options(self) -> dict[str, Any]:
+        """What a bundle records."""
+        return dict(vars(self))
+
+    def under(self, mask: Mask, *, resample: bool = True) -> Self:
+        """Its values in the mask's `pixels`. Finer pixels are averaged where known."""
+        if self.trimmed:
+            if self.values.shape[1] != mask.n_pixels:
+                raise InputError(f"{self.name} was cut to another mask. Give it whole.")
+            return self
+        if self.frame and mask.frame and self.frame != mask.frame:
+            raise InputError(
+                f"the frame of {self.name} is {self.frame}, but that of the mask is "
+                f"{mask.frame}. Rotate it, or let `qg-likelihood measure --write-input` do "
+                f"that."
+            )
+        if not resample and self.values.shape[1] != 12 * mask.nside**2:
+            raise InputError(f"{self.name} must have the mask's nside, {mask.nside}.")
+        known = np.isfinite(self.values).all(axis=0)
+        with naming(self.name):
+            sums = resampled(
+                np.vstack([np.where(known, self.values, 0), known]), mask.nside
+            )
+        sums = sums[:, mask.pixels]
+        if not sums[-1].all():
+            raise InputError(
+                f"{self.name} has no value in {np.sum(sums[-1] == 0):,} pixel(s) under the "
+                f"mask, such as {mask.pixels[sums[-1].argmin()]} (RING). Mask them, or "
+                f"fill them in."
+            )
+        return type(self)(self.name, read_only(sums[:-1] / sums[-1]), trimmed=True)
+
+
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """The ranges of these lengths from these starts, one after another."""
+    return np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)

@@ -27,7 +27,7 @@ from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood._support.threads import ordered_map
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.bins import Bins
-from qg_likelihood.fields.binned.mask import Mask, ducc, edge_cosines
+from qg_likelihood.fields.binned.mask import Mask, ducc, edge_cosines, ranges
 
 #: How many of 1, x, y, z each choice of `remove` fits.
 _TEMPLATES = {None: 0, "none": 0, "mean": 1, "dipole": 4}
@@ -60,29 +60,6 @@ _PRODUCTS = (
 _Values = dict[int, np.ndarray]
 #: A product, and some of its sums, with the axes (interval, tracer at p, at q, map).
 _Sums = Iterator[tuple[_Product, np.ndarray]]
-
-
-def resampled(maps: Array, nside: int) -> Array:
-    """RING maps on the last axis, at another `nside`: pixels are averaged, or split."""
-    own = math.isqrt(maps.shape[-1] // 12)
-    coarse, fine = sorted([own, nside])
-    if fine % coarse:
-        raise InputError(
-            f"the pixels of nside {fine} do not tile those of nside {coarse}. One nside "
-            f"must be a multiple of the other."
-        )
-    if own == nside:
-        return maps
-    grids = [ducc().healpix.Healpix_Base(each, "RING") for each in (coarse, fine)]
-    parents = np.empty(12 * fine**2, np.int32)
-    for start in range(0, len(parents), _BLOCK):
-        places = grids[1].pix2xyf(np.arange(start, min(start + _BLOCK, len(parents))))
-        places[:, :2] //= fine // coarse
-        parents[start : start + _BLOCK] = grids[0].xyf2pix(places)
-    if own < nside:
-        return maps[..., parents]
-    sums = np.array([np.bincount(parents, row) for row in maps.reshape(-1, len(parents))])
-    return sums.reshape(*maps.shape[:-1], -1) / (fine // coarse) ** 2
 
 
 class MapEstimator:
@@ -520,7 +497,7 @@ class _Caps:
         source, edge = np.nonzero((ring.widths > 0) & (ring.widths < np.inf))
         if len(source):
             counts = np.diff(self.bounds)[source]
-            p = _ranges(self.bounds[source], counts)
+            p = ranges(self.bounds[source], counts)
             low, high = self._ends(ring, p, ring.widths[source, edge].repeat(counts))
             first, size = low.min(), high.max() - low.min() + 1
             base, share = (
@@ -551,7 +528,7 @@ class _Caps:
         blocks = 1 + int((high - low).sum()) * 8 // _BLOCK
         for block in np.array_split(np.arange(len(near)), blocks):
             counts = high[block] - low[block]
-            p, q = near[block].repeat(counts), _ranges(low[block], counts) % size
+            p, q = near[block].repeat(counts), ranges(low[block], counts) % size
             cosine, phases = rings.phases(
                 self.ring[p], ring.number, turns[q] - self.turns[p], products
             )
@@ -578,8 +555,3 @@ class _Target(NamedTuple):
     before: Indices
     widths: Array
     share: Array
-
-
-def _ranges(starts: Indices, counts: Indices) -> Indices:
-    """The ranges of these lengths from these starts, one after another."""
-    return np.arange(counts.sum()) + (starts - counts.cumsum() + counts).repeat(counts)

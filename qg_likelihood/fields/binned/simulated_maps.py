@@ -24,9 +24,9 @@ import numpy as np
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.angular import AngularField
-from qg_likelihood.fields.binned.large_scales import WIGNER
-from qg_likelihood.fields.binned.mask import Mask, ducc
-from qg_likelihood.fields.binned.pair_sums import MapEstimator, resampled
+from qg_likelihood.fields.binned.bins import WIGNER
+from qg_likelihood.fields.binned.mask import Mask, ducc, resampled
+from qg_likelihood.fields.binned.pair_sums import MapEstimator
 from qg_likelihood.maths.wigner import ring_averages
 
 logger = logging.getLogger("qg_likelihood")

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned.bins import SPINS, Bins
+from qg_likelihood.fields.binned.bins import SPINS, WIGNER, Bins
 from qg_likelihood.fields.binned.footprint import (
     Cells,
     Footprint,
@@ -29,7 +29,7 @@ from qg_likelihood.fields.binned.footprint import (
     ring_areas,
     roll_off,
 )
-from qg_likelihood.fields.binned.large_scales import WIGNER, LargeScales, resolved_share
+from qg_likelihood.fields.binned.large_scales import LargeScales, resolved_share
 from qg_likelihood.fields.binned.response import Response, Shells, white_tail
 from qg_likelihood.maths.quadratic_forms import Modes
 from qg_likelihood.maths.wigner import ring_averages

@@ -13,10 +13,11 @@ from qg_likelihood._support.arrays import Indices
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField, BinnedField, KernelField, RadialField
-from qg_likelihood.fields.binned.angular import UNITS, Tracer, checked_tracers
+from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import MOST_BINS, Bins
+from qg_likelihood.fields.binned.tracer import Tracer, checked_tracers
 from qg_likelihood.fields.spectra.table import by_name
-from qg_likelihood.readers.healpix import read_mask
+from qg_likelihood.readers.healpix import warn_of_redundant_templates, with_maps_read
 from qg_likelihood.readers.spectrum import labels_of_table, read_numbers
 from qg_likelihood.readers.surveys.covariance import (
     AS_STATED,
@@ -56,9 +57,7 @@ def field_and_covariance(
     The field takes the order of a file that names its tracers. Any other covariance is
     brought into the field's order, and the field loses the entries that it lacks.
     """
-    described = _with_numbers(block["field"], folder)
-    if described.get("mask") is not None:
-        described["mask"] = read_mask(described["mask"], folder)
+    described = with_maps_read(_with_numbers(block["field"], folder), folder)
     given = read_covariance(block.get("covariance"), folder)
     whole: BinnedField
     if given and given.rows and given.rows.tracers:
@@ -78,6 +77,7 @@ def field_and_covariance(
         raise InputError(_wrong_size(given, whole, len(kept)))
     limits.check(len(kept), MOST_BINS, "the bins", "Use wider ones, or `cuts`.")
     field = _keeping(whole, kept)
+    warn_of_redundant_templates(getattr(field, "observed", ()))
     if given:
         _check_filled(given, field)
     return field, given
@@ -229,9 +229,8 @@ def field_of_file(block: dict[str, Any], rows: Rows) -> tuple[AngularField, Indi
 
 def _completed(tracer: Tracer, theirs: FileTracer) -> Tracer:
     """The file gives the name and the noise, unless the input does."""
-    if tracer.noise is None and tracer.n_eff is None:
-        return replace(theirs.as_tracer(), name=tracer.name or theirs.name)
-    return replace(tracer, name=tracer.name or theirs.name)
+    noise = {} if tracer.states_noise else dict(theirs.noise)
+    return replace(tracer, name=tracer.name or theirs.name, **noise)  # type: ignore[arg-type]
 
 
 def _no_row(rows: Rows, field: BinnedField) -> str:

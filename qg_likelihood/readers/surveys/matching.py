@@ -12,7 +12,8 @@ import numpy as np
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import AngularField, BinnedField, RadialField
-from qg_likelihood.fields.binned.angular import UNITS, Tracer
+from qg_likelihood.fields.binned.angular import UNITS
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.surveys.rows import ANGLES, DISTANCES, FLAT, Rows
 
 logger = logging.getLogger("qg_likelihood")

@@ -13,8 +13,9 @@ from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import BinnedField
-from qg_likelihood.fields.binned.angular import UNITS, Tracer
+from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import PAIR_ORDERS, statistic_named
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.surveys.cuts import checked_pair
 
 #: What the separations of an angular and of a radial field are, and those in a plane.
