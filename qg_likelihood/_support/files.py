@@ -6,9 +6,10 @@ import io
 import os
 import shutil
 import uuid
+import warnings
 import zlib
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +18,9 @@ from qg_likelihood.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+FITS_MARK, HDF5_MARK = b"SIMPLE  =", b"\x89HDF"
+#: What installs the libraries that read them.
+_INSTALLS = {"astropy": "'qg-likelihood[fits]'", "sacc": "'qg-likelihood[sacc]'"}
 _BYTE_ORDER_MARKS = {  # UTF-32 first, because its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -79,6 +83,33 @@ def read_pieces(path: Path, limit: int | None = None) -> Generator[bytes, None, 
         raise InputError(
             f"{path} is a damaged gzip file ({error}). Copy it again."
         ) from None
+
+
+def first_bytes(path: Path) -> bytes:
+    """Enough of a file's content to tell its format."""
+    with closing(read_pieces(path)) as pieces:
+        return next(pieces, b"")
+
+
+@contextmanager
+def reading(path: Path, form: str) -> Iterator[None]:
+    """Keep a format's library quiet, and give its failures a cause and a remedy."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except ImportError as error:
+        library = str(error.name).partition(".")[0]
+        raise InputError(
+            f"reading {path} needs {library}. Install it with "
+            f"`pip install {_INSTALLS.get(library, library)}`."
+        ) from None
+    except Exception as error:  # the libraries have many for a damaged file
+        raise InputError(
+            f"{path} cannot be read as {form} ({error!r}). Copy it again, or give the "
+            f"numbers as text."
+        ) from error
 
 
 def _open(path: Path) -> io.BufferedIOBase:

@@ -15,8 +15,7 @@ from qg_likelihood.calibration.survey_checks import doubts
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.scatter import fit_to_covariance
-from qg_likelihood.fields.spectra.table import middle
-from qg_likelihood.readers.spectrum import take_table
+from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.covariance import Covariance
 from qg_likelihood.readers.surveys.layout import field_and_covariance
 
@@ -30,14 +29,10 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
         block["spectrum"], "spectrum", "{model: table, file: cl.txt}"
     )
     spectrum = options.pop(fiducial, "model", "table" if "file" in fiducial else "gaussian")
-    described = dict(block["field"])
-    if spectrum == "table":
-        table = take_table(fiducial, job.folder)
-        if table.rows is None:
-            raise InputError("a table needs its file, as in {model: table, file: cl.txt}.")
-        described |= {"table": table.rows, "pivot": table.pivot or middle(table.rows)}
-
-    field, given = field_and_covariance(block | {"field": described}, job.folder)
+    table = TableBlock.take(fiducial).read(job.folder) if spectrum == "table" else None
+    if table and table.rows is None:
+        raise InputError("a table needs its file, as in {model: table, file: cl.txt}.")
+    field, given = field_and_covariance(block, job.folder, table)
     recipe = SurveyRecipe(
         field=field,
         spectrum=spectrum,

@@ -33,10 +33,9 @@ from qg_likelihood.diagnostics.trials import NO_SIMULATOR, draw_from_prior
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import SpectralField
 from qg_likelihood.fields.binned import BinnedField
-from qg_likelihood.fields.spectra.table import middle
 from qg_likelihood.forms.quasi_gaussian import at_fiducial
 from qg_likelihood.maths.range_fit import best_fit
-from qg_likelihood.readers.spectrum import take_table
+from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.layout import field_and_covariance
 
 logger = logging.getLogger("qg_likelihood")
@@ -83,11 +82,11 @@ def calibrate_at(
         logger.info("The fiducial is the theory of %s at %s.", path.name, theory.describe())
 
     if (spectrum := theory.as_spectrum()) is not None:  # it keeps its parameters
-        table = _table_entries(given) if spectrum["model"] == "table" else {}
+        table = _table_of(given).to_options() if spectrum["model"] == "table" else {}
         bundle = given.changed(spectrum=table | spectrum).calibrate(job)
     elif isinstance(field, BinnedField):
-        table = _table_entries(given) | {"model": "table", "file": _as_rows(field, powers)}
-        bundle = given.changed(spectrum=table).calibrate(job)
+        rows = TableBlock(file=_as_rows(field, powers), pivot=_table_of(given).pivot)
+        bundle = given.changed(spectrum=rows.to_options()).calibrate(job)
     else:
         label = {"model": f"that of {path.name}", **theory.point}
         with given.naming():
@@ -230,23 +229,19 @@ def _input_of(bundle: Bundle, path: Path) -> Input:
     return Input(type(bundle.field), block, path)
 
 
-def _table_entries(given: Input) -> dict[str, Any]:
+def _table_of(given: Input) -> TableBlock:
     """What the input says of a table of its own."""
     spectrum = given.block.get("spectrum")
-    entries = spectrum.items() if isinstance(spectrum, Mapping) else ()
-    return {k: v for k, v in entries if k in ("file", "pivot") and v is not None}
+    return TableBlock.take(dict(spectrum) if isinstance(spectrum, Mapping) else {})
 
 
 def _field_of(given: Input, *, with_table: bool) -> SpectralField:
     """The field of an input, which need have no spectrum."""
     if not issubclass(given.kind, BinnedField):
         return SpectrumRecipe.from_options(given.block | {"spectrum": {}}).field.spectral()
-    field = dict(given.block["field"])
-    table = take_table(_table_entries(given) if with_table else {}, given.folder)
-    if table.rows is not None:
-        field |= {"table": table.rows, "pivot": table.pivot or middle(table.rows)}
     with NoLogging(logging.WARNING):  # the calibration will say the same
-        return field_and_covariance(given.block | {"field": field}, given.folder)[0]
+        table = _table_of(given).read(given.folder) if with_table else None
+        return field_and_covariance(given.block, given.folder, table)[0]
 
 
 def _as_rows(field: BinnedField, powers: Array) -> Array:

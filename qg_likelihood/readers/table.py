@@ -5,8 +5,7 @@ import logging
 import math
 import os
 import re
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,14 @@ from qg_likelihood._support.arrays import (
     is_increasing,
     parse_npy,
 )
-from qg_likelihood._support.files import PathLike, decode, find, read_bytes, read_pieces
+from qg_likelihood._support.files import (
+    PathLike,
+    decode,
+    find,
+    first_bytes,
+    read_bytes,
+    read_pieces,
+)
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.delimited import (
     Dialect,
@@ -185,7 +191,7 @@ def read_table(
     if not isinstance(source, str | os.PathLike):
         return _from_array(source, name)
     path = find(source, f"{name} file")
-    if not _is_npy(path):
+    if not (first_bytes(path).startswith(NPY_MARK) or path.suffix.lower() == ".npy"):
         _check_size(path)
         layout = find_layout(decode(read_bytes(path), path), path, pixels)
         return _from_text(layout, path, pixels)
@@ -201,9 +207,18 @@ def read_table(
     return replace(_from_array(values, str(path)), reading=pixels)
 
 
-def _is_npy(path: Path) -> bool:
-    with closing(read_pieces(path)) as pieces:
-        return next(pieces, b"").startswith(NPY_MARK) or path.suffix.lower() == ".npy"
+def table_of_columns(source: str, columns: Mapping[str, Any]) -> Table:
+    """Named columns, as in a structured array, FITS or HDF5. Those of text are left out."""
+    numeric = {
+        name.lower(): values
+        for name, column in columns.items()
+        if (values := np.asarray(column)).ndim == 1 and values.dtype.kind in "iuf"
+    }
+    if not numeric or not len(next(iter(numeric.values()))):
+        raise InputError(
+            f"{source} has no column of numbers. Check that it is the right file."
+        )
+    return Table(source, np.column_stack(list(numeric.values())).astype(float), [*numeric])
 
 
 def are_whole(values: Array) -> bool:

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from survey_reference import EDGES, LENSES, SOURCES, angular, data_of, write_two_point
 
 import qg_likelihood as qg
-from qg_likelihood.readers.spectrum import take_table
+from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.cuts import kept_by
 from qg_likelihood.readers.surveys.layout import field_and_covariance
 from qg_likelihood.readers.surveys.rows import Order
@@ -485,7 +485,7 @@ ELL = np.array([2.0, 10, 100])
 
 def table_of(header, *columns, **block):
     np.savetxt("cl.txt", np.column_stack([ELL, *columns]), header=header)
-    return take_table({"file": "cl.txt", **block}).rows[:, 1:].T
+    return TableBlock(file="cl.txt", **block).read().rows[:, 1:].T
 
 
 @pytest.mark.parametrize(
@@ -512,18 +512,18 @@ def test_the_plain_power_is_left_alone(workdir, caplog, header):
 
 def test_a_tables_wavenumber_goes_by_its_label(workdir):
     (workdir / "cl.csv").write_text("C_ell,ell,note\n5,2,low\n4,10,high\n3,30,high\n")
-    assert take_table({"file": "cl.csv"}).rows.tolist() == [[2, 5], [10, 4], [30, 3]]
+    assert TableBlock(file="cl.csv").read().rows.tolist() == [[2, 5], [10, 4], [30, 3]]
 
 
 def test_a_convention_that_is_in_doubt(workdir, caplog):
     for header in "k Delta2", "k k^3P(k)/2pi^2", "l l*Cl", "l l^2Cl/2pi":
-        assert "`convention: plain`" in refusal(table_of, header, ELL)
+        assert "convention: plain}" in refusal(table_of, header, ELL)
         assert_allclose(table_of(header, ELL**3, convention="Delta2"), 2 * np.pi**2)
     assert "logarithms" in refusal(table_of, "log10(k) P", ELL, convention="plain")
     scaled = ELL * (ELL + 1) / (2 * np.pi)
     assert_allclose(table_of("L TT EE", ELL, scaled, columns="EE", convention="D_ell"), 1)
     assert not caplog.text
-    table_of("L TT EE", ELL, scaled, columns="EE")
+    table_of("ell TT EE", ELL, scaled, columns="EE")
     assert "its header says 'TT'" in caplog.text
 
 
@@ -554,7 +554,7 @@ def test_a_tables_pairs_go_by_the_names_of_tracers(workdir):
     bundle = qg.calibrate(given | {"spectrum": {"file": "cl.txt"}})
     assert_array_equal(bundle.field.table, table)
     assert_allclose(
-        qg.XiModel(bundle.field, take_table({"file": "cl.txt"})).xi(), bundle.xi_mean
+        qg.XiModel(bundle.field, TableBlock(file="cl.txt").read()).xi(), bundle.xi_mean
     )
     assert "lacks some" in refusal(table_of, "l C11 C22 C33", ELL, ELL, ELL)
 

@@ -5,6 +5,7 @@ import math
 import os
 import textwrap
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,8 @@ from qg_likelihood.cli.measure.fiducial import Bounds, default_range, fiducial
 from qg_likelihood.cli.measure.maps import MapMeasurement
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import LagField
-from qg_likelihood.fields.spectra import SPECTRA
 from qg_likelihood.model import XiModel
-from qg_likelihood.readers.spectrum import take_table
+from qg_likelihood.readers.spectrum import TableBlock, names_table
 
 Files = list[tuple[Path, bytes]]
 
@@ -82,13 +82,13 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
     files, comments = [(mask_path, file.getvalue())], [_first_comment(args)]
 
     params, name = dict(args.params), args.spectrum
-    if name is not None and name != "table" and (name in SPECTRA or ":" in name):
+    if name is not None and not names_table(name):
         spectrum = {"model": name, **params}
         with naming("--spectrum and --params"):
             XiModel(measured.unmasked, name).xi(**params)
         priors = {} if args.range else _around(spectrum)
     else:
-        reach = _TABLE_PRIOR
+        reach, described = _TABLE_PRIOR, TableBlock()
         if name in (None, "table"):
             reach = _STAND_IN_PRIOR
             table = path.with_name(f"{path.stem}_cl.txt")
@@ -96,18 +96,16 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
             comments += textwrap.wrap(_STAND_IN, 88)
             measured.notes.append(_STAND_IN)
         else:
-            table = expand_home(name)
             with naming(f"--spectrum {name}"):
-                take_table({"file": name}).on(measured.unmasked)
+                described = TableBlock.from_option(name)
+                described.read().on(measured.unmasked)
+            table = expand_home(described.file)
         options.check_keys(params, "parameter of a table", (), _TABLE_PRIOR)
         # The first bin weighs multipoles of about 1/θ most.
         pivot = 1 / (measured.unmasked.separations[0] * measured.unmasked.radians)
-        spectrum = {
-            "model": "table",
-            "file": _seen_from(path, table),
-            "pivot": max(2, round(pivot)),
-            **params,
-        }
+        pivot = described.pivot or max(2, round(pivot))
+        described = replace(described, file=_seen_from(path, table), pivot=pivot)
+        spectrum = described.to_options() | params
         params = {"A": 1.0, "n": 0.0} | params
         priors = {
             "A": [end * params["A"] for end in reach["A"]],

@@ -1,5 +1,6 @@
 """A spectrum that is given as a table."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -25,6 +26,8 @@ class TableSpectrum(Spectrum):
         By default the field's own, or else the middle of the rows in log k.
     labels
         The header of each column of power, which may name its two tracers.
+    unit
+        The unit of temperature that the powers are in the square of, if that is known.
     """
 
     required = ()
@@ -35,8 +38,9 @@ class TableSpectrum(Spectrum):
         rows: Array | None = None,
         pivot: float | None = None,
         labels: Sequence[str] = (),
+        unit: str | None = None,
     ) -> None:
-        self.rows, self.pivot, self.labels = rows, pivot, labels
+        self.rows, self.pivot, self.labels, self.unit = rows, pivot, labels, unit
 
     def __str__(self) -> str:
         return "table"
@@ -55,7 +59,8 @@ class TableSpectrum(Spectrum):
             raise InputError(
                 f"the table has {rows.shape[1]} columns. It needs {count + 1}: the "
                 f"wavenumber, and then each pair of tracers in the order 11, 12, .., 22, .."
-                f" Choose among more with `columns` in the block of the spectrum."
+                f" Choose among more, as in "
+                f"{{file: cl.txt, columns: {[*range(1, count + 1)]}}}."
             )
         k = field.wavenumbers[: len(field.wavenumbers) // count]
         values = np.array([_interpolate(k, rows[:, 0], column) for column in rows.T[1:]])
@@ -65,6 +70,8 @@ class TableSpectrum(Spectrum):
 
 def by_name(rows: Array, labels: Sequence[str], field: BinnedField) -> Array:
     """A table in the field's order of pairs, if its labels name the field's tracers."""
+    if len(labels) > 1 and {label.upper() for label in labels} <= {"TT", "TE", "EE"}:
+        return _by_spin(rows, [label.upper() for label in labels], field)
     names = [tracer.name for tracer in getattr(field, "tracers", ())]
     if len(names) < 2 or not all(names):
         return rows
@@ -83,6 +90,21 @@ def by_name(rows: Array, labels: Sequence[str], field: BinnedField) -> Array:
             f"or list each pair's under `columns`, in the order 11, 12, .., 22, .."
         )
     return rows
+
+
+def _by_spin(rows: Array, labels: list[str], field: BinnedField) -> Array:
+    """The CMB's spectra: T is the tracer of spin 0, and E that of spin 2."""
+    pairs = itertools.combinations_with_replacement(field.spins, 2)
+    wanted = [{0: "TT", 2: "TE", 4: "EE"}[a + b] for a, b in pairs]
+    if len(set(wanted)) == len(wanted) and set(wanted) <= set(labels):
+        return rows[:, [0, *(labels.index(label) + 1 for label in wanted)]]
+    if labels == ["TT", "TE", "EE"]:  # the order 11, 12, 22, as for maps of T and of E
+        return rows
+    raise InputError(
+        f"the table holds the CMB's {', '.join(labels)}, which are not the pairs of this "
+        f"field. List each pair's column in the order 11, 12, .., 22, .., as in "
+        f"{{file: cl.txt, columns: [{', '.join(wanted)}]}}."
+    )
 
 
 def middle(rows: Array) -> float:

@@ -1,13 +1,9 @@
 """Telling a survey's file by its content, and handing it to its reader."""
 
-import gzip
 import io
 import os
 import re
-import warnings
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,16 +12,22 @@ import numpy as np
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import NPY_MARK, parse_npy
-from qg_likelihood._support.files import decode, find, read_bytes
+from qg_likelihood._support.files import (
+    FITS_MARK,
+    HDF5_MARK,
+    decode,
+    find,
+    first_bytes,
+    read_bytes,
+    reading,
+)
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.readers.surveys.releases import is_two_point, read_sacc, read_two_point
 from qg_likelihood.readers.surveys.rows import Order, Rows
-from qg_likelihood.readers.surveys.text import rows_of_table, table_of_columns
-from qg_likelihood.readers.table import Table, read_table
+from qg_likelihood.readers.surveys.text import rows_of_table
+from qg_likelihood.readers.table import Table, read_table, table_of_columns
 from qg_likelihood.readers.treecorr import Written, read_sections, settings_in
-
-_FITS, _HDF5 = b"SIMPLE  =", b"\x89HDF"
 
 
 def read_rows(
@@ -51,7 +53,7 @@ def read_labelled(path: Path, unit: Any = None) -> Rows | None:
     """A file of 2pt-FITS, SACC or TreeCorr. None for any other table or matrix."""
     unit = None if unit is None else options.choice(unit, UNITS, "unit")
     found = _read_special(path, unit)
-    if found is None and re.match(rb"## \{'", _start(path)):
+    if found is None and re.match(rb"## \{'", first_bytes(path)):
         found = _read_plain(path)
     if not isinstance(found, Written):
         return found
@@ -103,41 +105,21 @@ def _read_plain(path: Path) -> Written:
 
 def _read_special(path: Path, unit: str | None) -> Rows | Written | None:
     """Whatever `read_table` cannot read."""
-    start = _start(path)
+    start = first_bytes(path)
     if start.startswith(NPY_MARK) and b"'descr': [" in start:
         with naming(path):
             array = parse_npy(read_bytes(path))
         return Written(_table_of_array(array, str(path)), {})
     if re.search(rb"^(\xef\xbb\xbf)?## main\s+## \{", start, re.M):
-        with _reading(path, "TreeCorr's text"):
+        with reading(path, "TreeCorr's text"):
             return read_sections(decode(read_bytes(path), path), path)
-    if start.startswith(_FITS):
-        with _reading(path, "FITS"):
+    if start.startswith(FITS_MARK):
+        with reading(path, "FITS"):
             return _read_fits(path, unit)
-    if start.startswith(_HDF5):
-        with _reading(path, "HDF5"):
+    if start.startswith(HDF5_MARK):
+        with reading(path, "HDF5"):
             return _read_hdf5(path) or read_sacc(path, unit)
     return None
-
-
-@contextmanager
-def _reading(path: Path, form: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except ImportError as error:
-        extra = "'qg-likelihood[fits]'" if form == "FITS" else "h5py"
-        raise InputError(
-            f"reading {path} needs {str(error.name).partition('.')[0]}. Install it with "
-            f"`pip install {extra}`."
-        ) from None
-    except Exception as error:  # the libraries have many for a damaged file
-        raise InputError(
-            f"{path} cannot be read as {form} ({error!r}). Copy it again, or give the "
-            f"numbers as text."
-        ) from error
 
 
 def _read_fits(path: Path, unit: str | None) -> Rows | Written:
@@ -175,12 +157,3 @@ def _read_hdf5(path: Path) -> Written | None:
         table = table_of_columns(str(path), {name: main[name][()] for name in main})
         covariance = np.array(file["cov/data"], np.float64) if "cov" in file else None
         return Written(table, dict(main.attrs), covariance)
-
-
-def _start(path: Path) -> bytes:
-    try:
-        with gzip.open(path) as packed:
-            return packed.read(4096)
-    except (OSError, EOFError, zlib.error):
-        with path.open("rb") as file:
-            return file.read(4096)

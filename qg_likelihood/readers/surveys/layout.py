@@ -1,7 +1,6 @@
 """A calibration input's field and covariance, matched entry by entry."""
 
 import logging
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,9 @@ from qg_likelihood.fields.binned import AngularField, BinnedField, KernelField, 
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import MOST_BINS, Bins
 from qg_likelihood.fields.binned.tracer import Tracer, checked_tracers
-from qg_likelihood.fields.spectra.table import by_name
+from qg_likelihood.fields.spectra.table import TableSpectrum, by_name, middle
 from qg_likelihood.readers.healpix import warn_of_redundant_templates, with_maps_read
-from qg_likelihood.readers.spectrum import labels_of_table, read_numbers
+from qg_likelihood.readers.spectrum import read_numbers
 from qg_likelihood.readers.surveys.covariance import (
     AS_STATED,
     REARRANGED,
@@ -50,12 +49,13 @@ def _with_numbers(block: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def field_and_covariance(
-    block: dict[str, Any], folder: Path
+    block: dict[str, Any], folder: Path, table: TableSpectrum | None = None
 ) -> tuple[BinnedField, Covariance | None]:
     """The field and the covariance of a calibration input, both after its cuts.
 
     The field takes the order of a file that names its tracers. Any other covariance is
-    brought into the field's order, and the field loses the entries that it lacks.
+    brought into the field's order, and the field loses the entries that it lacks. It
+    keeps the `table` of the fiducial spectrum.
     """
     described = with_maps_read(_with_numbers(block["field"], folder), folder)
     given = read_covariance(block.get("covariance"), folder)
@@ -67,7 +67,9 @@ def field_and_covariance(
     else:
         labels = given.rows if given else None
         whole = field_from_options(_with_edges(described, labels))
-    whole = _with_table_by_name(whole, block.get("spectrum"), folder)
+    if table and table.rows is not None:  # only now are the tracers known that it may name
+        by_pair = by_name(table.rows, table.labels, whole)
+        whole = replace(whole, table=by_pair, pivot=table.pivot or middle(by_pair))
     kept = np.flatnonzero(kept_by(block.get("cuts"), whole, folder))
     if given and labels:
         given, kept = _arranged(given, labels, whole, kept)
@@ -91,14 +93,6 @@ def _with_edges(block: dict[str, Any], rows: Rows | None) -> dict[str, Any]:
         rows = rows.in_unit(options.choice(block.get("unit", "arcmin"), UNITS, "unit"))
     low, high = np.unique(np.asarray(rows.edges), axis=0).T
     return block | {"edges": [*low, high[-1]]}
-
-
-def _with_table_by_name(field: BinnedField, spectrum: Any, folder: Path) -> BinnedField:
-    """Only now are the names known by which a spectrum's table may label its columns."""
-    if field.table is None or field.n_tracers == 1 or not isinstance(spectrum, Mapping):
-        return field
-    table = by_name(field.table, labels_of_table(spectrum, folder), field)
-    return field if table is field.table else replace(field, table=table)
 
 
 def _arranged(

@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -189,21 +188,11 @@ def read_sacc(path: Path, unit: str | None = None) -> Rows:
 
 
 def _load(path: Path) -> Any:
-    try:
-        from sacc import Sacc
+    from sacc import Sacc
 
-        with warnings.catch_warnings(action="ignore"):  # of older versions of the format
-            load = (
-                Sacc.load_hdf5
-                if ".hdf5" in path.suffixes
-                else getattr(Sacc, "load", Sacc.load_fits)
-            )
-            return load(str(path))
-    except ImportError as error:
-        raise InputError(
-            f"reading {path} needs {error.name}. Install it with "
-            f"`pip install 'qg-likelihood[sacc]' h5py`."
-        ) from None
+    if ".hdf5" in path.suffixes:
+        return Sacc.load_hdf5(str(path))
+    return getattr(Sacc, "load", Sacc.load_fits)(str(path))
 
 
 def _statistic(data_type: str) -> str:

@@ -3,7 +3,7 @@
 import gzip
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,18 +27,6 @@ _SEPARATIONS = (
 _EDGES = (r"(r|s|theta|angle)_?(min|low?)", r"(r|s|theta|angle)_?(max|hi(gh)?|upp?)")
 _PROJECTED = r"r_?p(erp)?(_?(min|max|avg|mean|mid))?|pi_?max|w_?p"
 _TRACERS = r"(tracer|bin)_?1", r"(tracer|bin)_?2"
-
-
-def table_of_columns(source: str, columns: Mapping[str, Any]) -> Table:
-    """Named columns, as in a structured array, FITS or HDF5. Those of text are left out."""
-    numeric = {
-        name.lower(): values
-        for name, column in columns.items()
-        if (values := np.asarray(column)).ndim == 1 and values.dtype.kind in "iuf"
-    }
-    if not numeric or not len(next(iter(numeric.values()))):
-        raise InputError(f"{source} has no column of numbers. Give one bin in each row.")
-    return Table(source, np.column_stack(list(numeric.values())).astype(float), [*numeric])
 
 
 def rows_of_table(table: Table, column: Any = None) -> Rows:
