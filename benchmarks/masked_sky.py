@@ -121,8 +121,8 @@ class Survey:
 
     @cached_property
     def _estimator(self) -> MapEstimator:
-        own = self._field
-        return MapEstimator(own.mask, own.bins, own.radians, own.spins, self.remove)
+        own = replace(self._field, remove=self.remove)
+        return MapEstimator(own.observed, own.bins, own.radians)
 
     @cached_property
     def _harmonics(self) -> tuple[np.ndarray, np.ndarray]:

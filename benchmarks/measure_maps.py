@@ -14,10 +14,9 @@ import healpy as hp
 import numpy as np
 import treecorr
 
+from qg_likelihood import measure_maps
 from qg_likelihood._support.text import format_table
 from qg_likelihood.fields.binned import AngularField
-from qg_likelihood.fields.binned.mask import Mask
-from qg_likelihood.fields.binned.pair_sums import MapEstimator
 
 from setups import command_line, sized
 
@@ -44,9 +43,8 @@ def simulated_sky(nside: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ours(sky: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    field = AngularField(mask=Mask.of_weights(weights), unit="deg", edges=EDGES)
-    estimator = MapEstimator(field.mask, field.bins, field.radians, [0], "dipole")
-    return estimator.measure(sky[None, None, estimator.pixels])[0]
+    options = {"estimator": "map", "remove": "dipole", "unit": "deg", "edges": EDGES}
+    return measure_maps(AngularField(mask=weights, **options), sky)
 
 
 def theirs(sky: np.ndarray, weights: np.ndarray, bin_slop: float) -> np.ndarray:

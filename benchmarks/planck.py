@@ -13,7 +13,6 @@ import numpy as np
 
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
-from qg_likelihood.fields.binned.pair_sums import MapEstimator
 
 from setups import command_line
 
@@ -34,10 +33,7 @@ def planck_input(folder: Path, nside: int, mask: Any = None) -> dict[str, Any]:
 def amplitudes(bundle: qg.Bundle, sky: np.ndarray, form: str) -> list[str]:
     """From all bins, from those above 18.5°, and from those above 60.5°."""
     field, cells = bundle.field, []
-    estimator = MapEstimator(
-        field.mask, field.bins, field.radians, field.spins, field.remove
-    )
-    xi = estimator.measure(sky[None, None, estimator.pixels])[0]
+    xi = qg.measure_maps(field, sky)
     for least in 4.5, 18.5, 60.5:
         like = qg.XiLikelihood(bundle, form=form, data=xi, cuts={"min": least})
         values = like(mode_powers=np.outer(GRID, bundle.mode_powers))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qg_likelihood.cobaya_plugin.theory import XiTheory as XiTheory
     from qg_likelihood.errors import BoundsError as BoundsError
     from qg_likelihood.errors import InputError as InputError
+    from qg_likelihood.fields.measure import measure_maps as measure_maps
     from qg_likelihood.fields.measure import measure_xi as measure_xi
     from qg_likelihood.likelihood import XiLikelihood as XiLikelihood
     from qg_likelihood.maths.gamma_sums import logpdf_xi0 as logpdf_xi0
@@ -44,6 +45,7 @@ _MODULES = {
     "calibrate_mocks": "calibration.mocks",
     "log_jacobian": "transform",
     "logpdf_xi0": "maths.gamma_sums",
+    "measure_maps": "fields.measure",
     "measure_xi": "fields.measure",
     "r_bounds": "transform",
     "xi_to_y": "transform",

@@ -1,5 +1,6 @@
 """A spectrum seen through a field: from parameters to the theory ξ."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,11 @@ from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood._support.files import PathLike
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
+from qg_likelihood.fields.binned import AngularField
+from qg_likelihood.fields.binned.simulated_maps import simulate_maps, why_no_maps
 from qg_likelihood.fields.spectra import find_spectrum
+
+logger = logging.getLogger("qg_likelihood")
 
 
 class XiModel:
@@ -103,7 +108,7 @@ class XiModel:
         return xi
 
     def simulate(self, /, rng: np.random.Generator | int, **params: ArrayLike) -> Array:
-        """A simulated measurement of ξ.
+        """A simulated measurement of ξ. Under a mask, it is measured on a Gaussian map.
 
         Parameters
         ----------
@@ -117,4 +122,9 @@ class XiModel:
         ndarray
             One ξ for each set of parameters.
         """
-        return self.field.simulate(self.mode_powers(**params), np.random.default_rng(rng))
+        powers, rng = self.mode_powers(**params), np.random.default_rng(rng)
+        if isinstance(self.field, AngularField) and self.field.area is None:
+            if not (reason := why_no_maps(self.field, powers[..., 0].size)):
+                return simulate_maps(self.field, powers, rng)
+            logger.warning("Drawing from the model, and not from maps, because %s.", reason)
+        return self.field.simulate(powers, rng)

@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, as_finite, as_floats
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields.base import Field
+from qg_likelihood.fields.binned import AngularField
+from qg_likelihood.fields.binned.pair_sums import MapEstimator
 from qg_likelihood.fields.periodic import xi_of_boxes
 from qg_likelihood.fields.sightlines.series import Series, xi_of_series
 
@@ -80,3 +83,55 @@ def _checked_weights(weights: ArrayLike, values: Array) -> Array:
     if (as_finite(given, "weights") < 0).any():
         raise InputError("a weight is negative; use 0 to leave a pixel out.")
     return given / (given.max() or 1)
+
+
+def measure_maps(field: Field, maps: ArrayLike) -> Array:
+    """Estimate ξ on HEALPix maps as the command ``measure`` does.
+
+    Each tracer loses its ``remove`` and its templates, and is weighted by its own mask.
+
+    Parameters
+    ----------
+    field
+        An angular field with ``estimator: map``, such as ``bundle.field``.
+    maps
+        The pixels of the whole sky, in RING order, are on the last axis. Those outside a
+        tracer's mask are not looked at. Unless the field is one scalar, the axis before
+        holds the tracers in turn, with γ1 and γ2 for shear. Leading axes are a batch.
+        A tracer of ``kind: counts`` is an overdensity, or the counts as whole numbers.
+
+    Returns
+    -------
+    ndarray
+        The field's entries are on the last axis.
+    """
+    if not isinstance(field, AngularField) or field.estimator != "map":
+        raise InputError("measure_maps needs an angular field with `estimator: map`.")
+    estimator = MapEstimator(field.observed, field.bins, field.radians)
+    tracers = [t for t in field.observed for _ in range(t.n_components)]
+    if isinstance(maps, np.ma.MaskedArray):  # as healpy.ma makes them
+        maps = np.where(maps.mask, np.nan, maps.data)
+    values = as_floats(maps, "maps").copy()
+    size = 12 * estimator.nside**2
+    shape = (len(tracers), size) if len(tracers) > 1 else (size,)
+    if values.shape[-len(shape) :] != shape:
+        raise InputError(
+            f"maps has shape {values.shape}, but for this field it must end in {shape}."
+        )
+    batch, values = values.shape[: -len(shape)], values.reshape(-1, len(tracers), size)
+    for row, tracer in enumerate(tracers):
+        own, weights = values[:, row, tracer.mask.pixels], tracer.mask.kept_weights
+        if len(bad := np.argwhere(~(np.abs(own) < 1e30))):  # UNSEEN is -1.6e30
+            raise InputError(
+                f"component {row} of maps is {own[*bad[0]]:g} in pixel "
+                f"{tracer.mask.pixels[bad[0, 1]]}, which its mask keeps. Mask that pixel."
+            )
+        if tracer.kind == "counts":
+            whole = ((own >= 0) & (own % 1 == 0)).all(axis=1) & own.any(axis=1)
+            own[whole] /= np.outer(own[whole].sum(axis=1), weights / weights.sum())
+            values[:, row, tracer.mask.pixels] = own - whole[:, None]
+    xi = np.empty((len(values), field.size))
+    for start in range(0, len(values), estimator.batch):
+        some = slice(start, start + estimator.batch)
+        xi[some] = estimator.measure(values[some][..., estimator.pixels])
+    return xi.reshape(*batch, field.size)

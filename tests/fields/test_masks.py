@@ -110,7 +110,7 @@ def test_the_mean_under_a_fine_mask_is_the_sum_over_its_harmonics(
             "field"
         ]
     )
-    estimator = MapEstimator(field.mask, field.bins, field.radians, field.spins, remove)
+    estimator = MapEstimator(field.observed, field.bins, field.radians)
     for degree in 2, 5:
         maps = []
         for m in range(degree + 1):

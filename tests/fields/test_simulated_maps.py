@@ -4,7 +4,10 @@ import sys
 
 import numpy as np
 import pytest
+from numpy.polynomial.legendre import legval
+from scipy.linalg import block_diag
 
+from qg_likelihood import XiModel
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.mask import edge_cosines
@@ -46,9 +49,7 @@ def test_a_map_has_the_moments_of_its_pixels_with_all_the_aliased_power():
 
     pixels = np.flatnonzero(band(4))
     n, w = np.array(hp.pix2vec(4, pixels)).T, band(4)[pixels]
-    covariance = np.polynomial.legendre.legval(
-        n @ n.T, (2 * ell + 1) * spectrum / 4 / np.pi
-    )
+    covariance = legval(n @ n.T, (2 * ell + 1) * spectrum / 4 / np.pi)
     covariance += np.diag(noise / (hp.nside2pixarea(4) * w))
     t = np.column_stack([np.ones(len(n)), n])
     kept = np.eye(len(n)) - t @ np.linalg.solve(t.T * w @ t, t.T * w)
@@ -58,6 +59,76 @@ def test_a_map_has_the_moments_of_its_pixels_with_all_the_aliased_power():
     assert_mean(xi, np.einsum("ipp->i", forms))
     sigma = np.sqrt(2 * np.einsum("ipq,iqp->i", forms, forms))
     np.testing.assert_allclose(xi.std(axis=0), sigma, rtol=0.12)
+
+
+def test_each_tracer_has_its_own_mask_beam_templates_and_noise():
+    x, y, z = vectors = np.array(hp.pix2vec(4, np.arange(192)))
+    masks, variances = [band(4), 1.0 * (y > -0.2)], [0.5 + 0 * x, 2 * (1 + x) ** 2]
+    templates, beams = [[x**2, x * y], [z**0]], [10, 40]
+    tracers = [
+        {"mask": m, "pixel_variance": v, "templates": t, "beam": b}
+        for m, v, t, b in zip(masks, variances, templates, beams, strict=True)
+    ]
+    edges, ell = np.array([10.0, 30, 70]), np.arange(31.0)
+    field = AngularField(
+        estimator="map", unit="deg", edges=edges, tracers=tracers, ell_max=30
+    )
+    spectrum, mixing = np.append(0, 3 * ell[1:] ** -2), np.array([[1, 0.8], [0.8, 2]])
+    xi = draws(field, np.outer([1, 0.8, 2], spectrum[1:]).ravel(), 1000)
+
+    cosines, windows = (
+        vectors.T @ vectors,
+        [hp.gauss_beam(np.radians(b), 30) for b in beams],
+    )
+    series = (2 * ell + 1) / 4 / np.pi * spectrum
+    covariance = np.diag(np.concatenate(variances)) + np.block(
+        [
+            [
+                mixing[a, b] * legval(cosines, series * windows[a] * windows[b])
+                for b in (0, 1)
+            ]
+            for a in (0, 1)
+        ]
+    )
+    kept = block_diag(
+        *(
+            np.eye(192) - t.T @ np.linalg.solve(t * w @ t.T, t * w)
+            for t, w in zip(map(np.array, templates), masks, strict=True)
+        )
+    )
+    rings = np.diff(
+        1.0 * (cosines > edge_cosines(np.radians(edges))[:, None, None]), axis=0
+    )
+    forms = []
+    for a, b in (0, 0), (0, 1), (1, 1):
+        for pairs in rings * np.outer(masks[a], masks[b]):
+            form = np.kron(np.outer(np.eye(2)[a], np.eye(2)[b]), pairs / pairs.sum())
+            forms.append((form + form.T) / 2 @ kept @ covariance @ kept.T)
+    assert_mean(xi, np.einsum("ipp->i", forms))
+    sigma = np.sqrt(2 * np.einsum("ipq,iqp->i", forms, forms))
+    np.testing.assert_allclose(xi.std(axis=0), sigma, rtol=0.1)
+
+
+def test_finer_pixels_keep_the_noise_power_and_the_templates():
+    x = hp.pix2vec(4, np.arange(192))[0]
+    block = {"mask": band(4), "pixel_variance": 1 + x**2, "templates": [x]}
+    (tracer,) = AngularField(edges=[1, 2], tracers=[block]).observed
+    fine = tracer.at_nside(8)
+    assert fine.noise_power == pytest.approx(tracer.noise_power)
+    np.testing.assert_allclose(
+        fine.templates[0].values[0], hp.ud_grade(x, 8)[fine.mask.pixels]
+    )
+    np.testing.assert_allclose(fine.at_nside(4).noise_variances(), tracer.noise_variances())
+
+
+def test_a_model_under_a_mask_simulates_maps_or_says_that_it_does_not(monkeypatch, caplog):
+    field = AngularField(mask=band(4), estimator="map", unit="deg", edges=[10, 40])
+    model = XiModel(field, "power_law")
+    expected = draws(field, model.mode_powers(A=1, n=-3), 1)[0]
+    assert np.array_equal(model.simulate(0, A=1, n=-3), expected)
+    monkeypatch.setattr("qg_likelihood.fields.binned.simulated_maps._ALL_SECONDS", 0)
+    model.simulate(0, A=1, n=-3)
+    assert "not from maps, because each map" in caplog.text
 
 
 def test_a_catalogue_of_shear_and_counts_has_the_signs_and_sizes_of_the_whole_sky():

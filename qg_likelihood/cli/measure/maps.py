@@ -111,7 +111,11 @@ def measure_maps(paths: Sequence[Path], args: Namespace) -> MapMeasurement:
             "is 1 where there are data, and check the orderings."
         )
     mask = Mask.of_weights(weights, frame)
-    estimator = MapEstimator(mask, unmasked.bins, unmasked.radians, spins, remove)
+    estimator = MapEstimator(
+        replace(unmasked, area=None, mask=mask, remove=remove).observed,
+        unmasked.bins,
+        unmasked.radians,
+    )
     seconds = _checked_time(estimator, unit)
 
     maps = [values[:, estimator.pixels] for _, values in averaged]
@@ -287,7 +291,7 @@ def _with_noise(
     notes: list[str],
 ) -> tuple[Array, _Tracer]:
     """Counts N become δ = N / (n w) - 1, with n = ΣN / Σw. Their noise power is Ω / n."""
-    weights, name = estimator.weights, tracer.path.name
+    weights, name = estimator.weights[0], tracer.path.name
     own_area = math.pi / (3 * tracer.sky.nside**2)
     if tracer.kind == "counts":
         if not (mean := float(np.average(values[0], weights=weights))):
@@ -298,7 +302,7 @@ def _with_noise(
     if args.noise is not None:
         return values, replace(tracer, noise=args.noise**2 * own_area)
     if tracer.kind == "shear" and args.write_input:
-        noise = float(np.mean(weights * values**2)) * estimator.mask.pixel_area
+        noise = float(np.mean(weights * values**2)) * estimator.tracers[0].mask.pixel_area
         notes.append(
             f"the noise of {name} is taken from its variance, which includes the signal: "
             f"{math.sqrt(noise / own_area):.3g} in a pixel. Set it with --noise"
@@ -311,7 +315,7 @@ def _with_noise(
 
 def _checked_time(estimator: MapEstimator, unit: str) -> float:
     """Refuse work that would take too long. It falls as nside³ or faster."""
-    seconds, own = _ALONE * estimator.seconds, estimator.mask.nside
+    seconds, own = _ALONE * estimator.seconds, estimator.nside
     if seconds <= _MOST_SECONDS:
         return seconds
     highest = own * (_MOST_SECONDS / 10 / seconds) ** (1 / 3)

@@ -64,6 +64,17 @@ def resampled(maps: Array, nside: int) -> Array:
     return sums.reshape(*maps.shape[:-1], -1) / (fine // coarse) ** 2
 
 
+def weighted_means(values: Array, weights: Array, nside: int, power: int = 1) -> Array:
+    """`resampled` with these weights, and 0 where there are none.
+
+    With a `power` of 2, `values` are variances, and so is the result.
+    """
+    totals = resampled(np.where(weights > 0, values, 0.0) * weights**power, nside)
+    totals *= (12 * nside**2 / len(weights)) ** (power - 1)
+    weights = resampled(weights, nside)
+    return np.divide(totals, weights**power, out=totals, where=weights > 0)
+
+
 @lru_cache(maxsize=2)
 def pixel_window(nside: int, ell_max: int) -> Array:
     """What averaging over HEALPix pixels multiplies C_ℓ by, for ℓ from 0.
@@ -147,6 +158,12 @@ class Mask:
         """The weights of the `pixels`."""
         return self.runs[:, 1].repeat(self._lengths * (self.runs[:, 1] > 0))
 
+    def filled(self, values: Array) -> Array:
+        """Whole maps from their values in the `pixels`, and 0 elsewhere."""
+        maps = np.zeros((*values.shape[:-1], 12 * self.nside**2))
+        maps[..., self.pixels] = values
+        return maps
+
     @cached_property
     def n_pixels(self) -> int:
         """How many pixels have any weight."""
@@ -211,19 +228,16 @@ class Layer:
             )
         if not resample and self.values.shape[1] != 12 * mask.nside**2:
             raise InputError(f"{self.name} must have the mask's nside, {mask.nside}.")
-        known = np.isfinite(self.values).all(axis=0)
+        known = np.where(np.isfinite(self.values).all(axis=0), 1.0, 0.0)
         with naming(self.name):
-            sums = resampled(
-                np.vstack([np.where(known, self.values, 0), known]), mask.nside
-            )
-        sums = sums[:, mask.pixels]
-        if not sums[-1].all():
+            lacking = mask.pixels[resampled(known, mask.nside)[mask.pixels] == 0]
+        if len(lacking):
             raise InputError(
-                f"{self.name} has no value in {np.sum(sums[-1] == 0):,} pixel(s) under the "
-                f"mask, such as {mask.pixels[sums[-1].argmin()]} (RING). Mask them, or "
-                f"fill them in."
+                f"{self.name} has no value in {len(lacking):,} pixel(s) under the mask, "
+                f"such as {lacking[0]} (RING). Mask them, or fill them in."
             )
-        return type(self)(self.name, read_only(sums[:-1] / sums[-1]), trimmed=True)
+        values = weighted_means(self.values, known, mask.nside)[:, mask.pixels]
+        return type(self)(self.name, read_only(values), trimmed=True)
 
 
 def ranges(starts: Indices, counts: Indices) -> Indices:

@@ -2,9 +2,9 @@
 
     ξ_i = Σ w_p w_q d_p d_q / Σ w_p w_q,
 
-over the distinct pixels p and q whose separation is in bin i. Shear is γ = γ1 + iγ2 in
-HEALPix's basis (e_θ, e_φ), like Q + iU. With γ' = γ exp(-2iα), where α is the angle from
-e_θ to the arc that joins the pair, d_p d_q becomes
+over the distinct pixels p and q whose separation is in bin i. Each end has its own tracer's
+weights. Shear is γ = γ1 + iγ2 in HEALPix's basis (e_θ, e_φ), like Q + iU. With
+γ' = γ exp(-2iα), where α is the angle from e_θ to the arc that joins the pair, d_p d_q is
 
     ξ+: Re γ'_p γ'_q*,      ξ-: Re γ'_p γ'_q,      γ_t: -d_p Re γ'_q.
 
@@ -16,21 +16,20 @@ Only shear in the caps is summed pair by pair.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, sparse
 from tqdm import tqdm
 
-from qg_likelihood._support.arrays import Array, Indices
+from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood._support.threads import ordered_map
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.bins import Bins
-from qg_likelihood.fields.binned.mask import Mask, ducc, edge_cosines, ranges
+from qg_likelihood.fields.binned.mask import ducc, edge_cosines, ranges
+from qg_likelihood.fields.binned.tracer import Tracer
 
-#: How many of 1, x, y, z each choice of `remove` fits.
-_TEMPLATES = {None: 0, "none": 0, "mean": 1, "dipole": 4}
 #: Pairs, or numbers of a work array, that are held at once.
 _BLOCK = 2**20
 #: With fewer, the work of one ring is too short to leave the GIL free.
@@ -63,28 +62,25 @@ _Sums = Iterator[tuple[_Product, np.ndarray]]
 
 
 class MapEstimator:
-    """Measures these `bins` on maps under one mask. `radians` is the unit of their edges.
+    """Measures these `bins`, whose unit is `radians`, on maps of a field's `observed`."""
 
-    `spins` are those of the tracers, and `remove` is what each of spin 0 loses first.
-    """
-
-    def __init__(
-        self,
-        mask: Mask,
-        bins: Bins,
-        radians: float,
-        spins: Sequence[int] | Indices,
-        remove: str | None,
-    ) -> None:
-        self.mask, self.bins, self.spins = mask, bins, np.array(spins)
-        weights = mask.weights
-        #: The pixels that have weight, in RING order.
-        self.pixels = np.flatnonzero(weights)
-        self.weights = weights[self.pixels]
-        self._n_templates = _TEMPLATES[remove]
-        edges, places = np.unique(bins.edges, return_inverse=True)
-        self._places = places.reshape(-1, 2)
-        self._rings = _Rings(mask.nside, self.pixels, edge_cosines(edges * radians))
+    def __init__(self, tracers: Sequence[Tracer], bins: Bins, radians: float) -> None:
+        self.tracers, self.bins = tracers, bins
+        self.spins = np.array([tracer.spin for tracer in tracers])
+        self.nside: int = tracers[0].mask.nside
+        #: The pixels that have weight in any mask, in RING order.
+        self.pixels: Indices = reduce(np.union1d, (t.mask.pixels for t in tracers))
+        #: Where each tracer's own pixels are among them.
+        self.places = [self.pixels.searchsorted(t.mask.pixels) for t in tracers]
+        #: [tracer, pixel]
+        self.weights = np.zeros((len(tracers), len(self.pixels)))
+        for row, places, tracer in zip(self.weights, self.places, tracers, strict=True):
+            row[places] = tracer.mask.kept_weights
+        #: How many maps to `measure` at once: they share the geometry, but fill the cache.
+        self.batch = int(np.clip(_BLOCK // self.weights.size // len(tracers), 1, 64))
+        edges, ends = np.unique(bins.edges, return_inverse=True)
+        self._low, self._high = ends.reshape(-1, 2).T
+        self._rings = _Rings(self.nside, self.pixels, edge_cosines(edges * radians))
         self._products = [each for each in _PRODUCTS if each.statistic in bins.statistics]
 
     @property
@@ -92,67 +88,72 @@ class MapEstimator:
         """Roughly how long each of many maps takes on one core."""
         return self._rings.seconds(self._products, np.bincount(self.spins, minlength=3))
 
+    @cached_property
+    def pairs(self) -> Array:
+        """Σ w_p w_q of each entry. It is 0 if the masks have no pair in that bin."""
+        values = {0: np.pad(self.weights.T, [(1, 0), (0, 0)])[..., None]}
+        return self._denominators(self._sums(values, [_SCALARS], False)["w"][..., 0])
+
     def measure(self, maps: Array, *, progress: bool = False) -> Array:
         """ξ of each of some `maps`, with the axes (map, component, pixel in `pixels`).
 
         The tracers' components follow each other: one for spin 0, and γ1, γ2 for spin 2.
+        What a tracer holds outside its own mask is not looked at.
         """
-        first = np.cumsum([0, *(1 + self.spins // 2)])[:-1]
-        scalars, gamma1 = first[self.spins == 0], first[self.spins == 2]
-        fields = {
-            0: self._without_templates(maps[:, scalars]),
-            2: maps[:, gamma1] + 1j * maps[:, gamma1 + 1],
-        }
-        values = {spin: self._weighted(field) for spin, field in fields.items()}
-        # The denominator is the same sum for a map of ones, which rides along if it can.
-        ones = self._weighted(np.ones((1, max(1, len(scalars)), len(self.pixels))))
-        if self._products == [_SCALARS]:
-            values[0] = np.concatenate([values[0], ones], axis=-1)
-            both = self._sums(values, self._products, progress)["w"]
-            sums, pairs = {"w": both[..., :-1]}, both[:, 0, 0, -1]
-        else:
-            sums = self._sums(values, self._products, progress)
-            pairs = self._sums({0: ones[:, :1]}, [_SCALARS], False)["w"][:, 0, 0, 0]
+        sums = self.sums(maps, progress=progress)
+        if not self.pairs.all():
+            raise InputError(self.why_empty(self.pairs == 0))
+        return sums / self.pairs
 
-        low, high = self._places.T
-        # Running sums leave rounding in an empty bin.
-        floor = 1e-12 * (pairs[high] + self.weights @ self.weights)
-        if (empty := pairs[high] - pairs[low] <= floor).any():
-            size = math.degrees(math.sqrt(self.mask.pixel_area))
-            raise InputError(
-                f"no two pixels under the mask are in the bin of "
-                f"{self.bins.describe(int(empty.argmax()))}. The pixels are {size:.3g} "
-                f"degrees wide. Check the unit, and widen that bin or leave it out."
+    def sums(self, maps: Array, *, progress: bool = False) -> Array:
+        """The numerators of `measure`."""
+        # The denominators are the same sums for maps of ones, which ride along if they can.
+        ride = "pairs" not in vars(self) and not self.spins.any()
+        values = {
+            spin: np.zeros(
+                (len(self.pixels) + 1, np.sum(self.spins == spin), len(maps) + ride), kind
             )
-        place = np.where(self.spins, np.cumsum(self.spins == 2), np.cumsum(self.spins == 0))
-        xi = np.empty((len(maps), len(self.bins)))
+            for spin, kind in [(0, float), (2, complex)]
+        }
+        place = (
+            np.where(self.spins, np.cumsum(self.spins == 2), np.cumsum(self.spins == 0)) - 1
+        )
+        components = np.cumsum([tracer.n_components for tracer in self.tracers])
+        for number, own in enumerate(np.split(maps, components[:-1], axis=1)):
+            tracer, places = self.tracers[number], self.places[number]
+            weights, fitted = self.weights[number, places], tracer.fitted_maps()
+            own = own[..., places]
+            own = own - np.tensordot(
+                np.tensordot(own * weights, fitted, ([1, 2], [1, 2])), fitted, 1
+            )
+            own = own[:, 0] + 1j * own[:, 1] if tracer.spin else own[:, 0]
+            values[tracer.spin][places + 1, place[number], : len(maps)] = (own * weights).T
+        if ride:
+            values[0][1:, :, -1] = self.weights.T
+        totals = self._sums(values, self._products, progress)
+        if ride:
+            self.pairs = self._denominators(totals["w"][..., -1])
+        sums = np.empty((len(self.bins), len(maps)))
         for (statistic, *pair), rows in self.bins.blocks().items():
-            a, b = (place[t - 1] - 1 for t in sorted(pair, key=lambda t: self.spins[t - 1]))
-            xi[:, rows] = (
-                sums[statistic][high[rows], a, b] - sums[statistic][low[rows], a, b]
-            ).T
-        return xi / (pairs[high] - pairs[low])
+            a, b = (place[t - 1] for t in sorted(pair, key=lambda t: self.spins[t - 1]))
+            total = totals[statistic][:, a, b, : len(maps)]
+            sums[rows] = total[self._high[rows]] - total[self._low[rows]]
+        return sums.T
 
-    def _weighted(self, field: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(self.pixels) + 1, *field.shape[1::-1]), field.dtype)
-        values[1:] = (field * self.weights).T
-        return values
+    def why_empty(self, entries: Flags) -> str:
+        """The message for these entries, which have no `pairs`."""
+        size = math.degrees(math.sqrt(self.tracers[0].mask.pixel_area))
+        return (
+            f"no two pixels under the mask are in the bin of "
+            f"{self.bins.describe(int(entries.argmax()))}. The pixels are {size:.3g} "
+            f"degrees wide. Check the unit, and widen that bin or leave it out."
+        )
 
-    def _without_templates(self, scalars: Array) -> Array:
-        if not self._n_templates or not scalars.size:
-            return scalars
-        templates, fit = self._templates
-        return scalars - (scalars @ fit.T) @ templates.T
-
-    @cached_property
-    def _templates(self) -> tuple[Array, Array]:
-        """The templates as columns, and their weighted least-squares fit as rows."""
-        vectors = ducc().healpix.Healpix_Base(self.mask.nside, "RING").pix2vec(self.pixels)
-        templates = np.column_stack([np.ones(len(vectors)), vectors])[
-            :, : self._n_templates
-        ]
-        root = np.sqrt(self.weights)
-        return templates, np.linalg.pinv(templates * root[:, None], 1e-12) * root
+    def _denominators(self, totals: Array) -> Array:
+        """Running sums leave rounding in an empty bin, which is made 0."""
+        (a, b), norms = self.bins.pairs.T - 1, np.linalg.norm(self.weights, axis=1)
+        high, low = totals[self._high, a, b], totals[self._low, a, b]
+        return np.where(high - low > 1e-12 * (high + norms[a] * norms[b]), high - low, 0.0)
 
     def _sums(
         self, values: _Values, products: list[_Product], progress: bool
@@ -263,7 +264,7 @@ class _Rings:
         scalar = 1 + tracers[0] ** 2
         spinning = sum(tracers[p.p] * tracers[p.q] for p in products if p != _SCALARS)
         shared = len(_Caps.symmetries(self, 2))
-        times = []
+        per_pair, times = _PER_PAIR if spinning else 0.0, []
         for target in used[:: 1 + len(used) // 100]:
             rings = used[self.near(used, target)]
             belt, caps = rings[self.in_belt[rings]], rings[~self.in_belt[rings]]
@@ -273,9 +274,9 @@ class _Rings:
             limits = counts @ ((widths > 0) & (widths < np.inf)).sum(axis=1)
             spans = np.minimum(2 * widths[:, -1] * self.length[target], self.counts[target])
             times.append(
-                lags * (_PER_LAG * (scalar + 3 * spinning) + _PER_PAIR / 2 * bool(spinning))
+                lags * (_PER_LAG * (scalar + 3 * spinning) + per_pair / 2)
                 + limits * (_PER_LIMIT / shared + _PER_SUM * scalar)
-                + counts @ spans * (_PER_PAIR / shared * bool(spinning) + 2 * spinning)
+                + counts @ spans * (per_pair / shared + 2 * spinning)
             )
         return 1e-9 * len(used) * float(np.mean(times))
 

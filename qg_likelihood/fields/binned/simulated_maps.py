@@ -17,7 +17,6 @@ import logging
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.angular import AngularField
 from qg_likelihood.fields.binned.bins import WIGNER
-from qg_likelihood.fields.binned.mask import Mask, ducc, resampled
+from qg_likelihood.fields.binned.mask import Mask, ducc
 from qg_likelihood.fields.binned.pair_sums import MapEstimator
 from qg_likelihood.maths.wigner import ring_averages
 
@@ -48,7 +47,7 @@ _CHEAP_BAND_LIMIT = 160
 
 def why_no_maps(field: object, count: int = 1000) -> str | None:
     """Why `count` maps of this field cannot be simulated, or None if they can."""
-    if not isinstance(field, AngularField) or field.mask is None:
+    if not isinstance(field, AngularField) or field.area is not None:
         return "the field has no mask"
     try:
         ducc()
@@ -75,7 +74,7 @@ def simulate_maps(
         nside, band_limit = _resolution(field, rows)
         estimator = _estimator(field, nside)
         skies = _Skies(field, estimator, band_limit)
-        step = int(np.clip(2**20 // (len(estimator.pixels) * field.n_tracers**2), 1, 64))
+        step = estimator.batch
         for start in range(0, len(rows), step):
             maps = [skies.draw(powers, rng) for powers in rows[start : start + step]]
             xi[start : start + step] = estimator.measure(np.array(maps))
@@ -88,15 +87,19 @@ class _Skies:
     def __init__(
         self, field: AngularField, estimator: MapEstimator, band_limit: int
     ) -> None:
-        self.field, self.spins, mask = field, estimator.spins, estimator.mask
-        self.ell = np.arange(_last_multipole(field) + 1)
-        self.taper = _taper(self.ell, band_limit)
-        self.band_limit = band_limit
-        self.noise = np.sqrt(
-            field.noise_powers[:, None] / (mask.pixel_area * estimator.weights)
-        )
-        # Only the rings that the mask touches are transformed.
-        rings = ducc().healpix.Healpix_Base(mask.nside, "RING").sht_info()
+        self.field, self.spins = field, estimator.spins
+        self.taper = _taper(np.arange(_last_multipole(field) + 1), band_limit)
+        #: The last powers that were asked for. Most calls repeat them.
+        self.powers = np.empty(0)
+        #: The tracer of each component of a map, and the σ of its noise.
+        self.tracer_of = np.arange(len(self.spins)).repeat(1 + self.spins // 2)
+        self.noise = np.zeros((len(self.tracer_of), len(estimator.pixels)))
+        for row, tracer in zip(self.noise, self.tracer_of.tolist(), strict=True):
+            row[estimator.places[tracer]] = (
+                estimator.tracers[tracer].noise_variances() ** 0.5
+            )
+        # Only the rings that the masks touch are transformed.
+        rings = ducc().healpix.Healpix_Base(estimator.nside, "RING").sht_info()
         starts = rings["ringstart"].astype(np.intp)
         used, ring = np.unique(
             starts.searchsorted(estimator.pixels, "right") - 1, return_inverse=True
@@ -108,41 +111,41 @@ class _Skies:
 
     def draw(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """One map, with a row for each component."""
-        spectra = self.field.multipole_spectra(mode_powers, len(self.ell) - 1)
-        kept = spectra[: self.band_limit] * self.taper[: self.band_limit, None, None]
-        ell_max = int(np.flatnonzero(kept.any(axis=(1, 2))).max(initial=2))
+        if not np.array_equal(mode_powers, self.powers):
+            self._prepare(mode_powers)
+        first_m = self.ell_max + 1
+        white = rng.standard_normal((len(self.spins), 2 * self.roots.shape[-1])).view(
+            complex
+        )
         # a_ℓm is real for m = 0, and otherwise shares C_ℓ between its two parts.
-        roots = _root(spectra[: ell_max + 1] * self.taper[: ell_max + 1, None, None] / 2)
-        ell, count = _multipoles(ell_max), len(self.spins)
-        white = rng.standard_normal((count, 2 * len(ell))).view(np.complex128)
-        white[:, : ell_max + 1] = math.sqrt(2) * white[:, : ell_max + 1].real
-        fine = self._unresolved(spectra, rng)
-        components = []
-        for tracer, spin in enumerate(self.spins):
-            alm = sum(roots[:, tracer, k].take(ell) * white[k] for k in range(count))
-            mode = "GRAD_ONLY" if spin else "STANDARD"
-            sky = ducc().sht.synthesis(
-                alm=np.atleast_2d(alm), lmax=ell_max, spin=spin, mode=mode, **self.rings
+        white[:, :first_m] = math.sqrt(2) * white[:, :first_m].real
+        signal = [
+            ducc().sht.synthesis(
+                alm=np.atleast_2d(sum(map(np.multiply, roots, white))),
+                lmax=self.ell_max,
+                spin=spin,
+                mode="GRAD_ONLY" if spin else "STANDARD",
+                **self.rings,
             )[:, self.places]
-            if self.noise[tracer].any():
-                sky += self.noise[tracer] * rng.standard_normal(sky.shape)
-            components.append(sky + fine[tracer])
-        return np.vstack(components)
+            for roots, spin in zip(self.roots, self.spins, strict=True)
+        ]
+        noise, unresolved = rng.standard_normal((2, *self.noise.shape))
+        return np.vstack(signal) + self.noise * noise + self.unresolved @ unresolved
 
-    def _unresolved(self, spectra: Array, rng: np.random.Generator) -> list[Any]:
-        """Each tracer's power beyond the band limit. Shear shares it between γ1 and γ2."""
-        fine: list[Any] = [0.0] * len(self.spins)
-        variance = np.tensordot((2 * self.ell + 1) * (1 - self.taper), spectra, 1)
-        if self.field.estimator == "map" and variance.any():
-            for spin in np.unique(self.spins):
-                tracers, parts = np.flatnonzero(self.spins == spin), 1 + spin // 2
-                root = _root(variance[np.ix_(tracers, tracers)] / (4 * math.pi * parts))
-                white = rng.standard_normal((len(tracers), parts, len(self.places)))
-                for tracer, values in zip(
-                    tracers, np.tensordot(root, white, 1), strict=True
-                ):
-                    fine[tracer] = values
-        return fine
+    def _prepare(self, mode_powers: Array) -> None:
+        """The roots of the covariance of each a_ℓm, and of the power beyond those."""
+        spectra = self.field.multipole_spectra(mode_powers, len(self.taper) - 1)
+        kept = spectra * self.taper[:, None, None]
+        self.powers = mode_powers
+        self.ell_max = int(np.flatnonzero(kept.any(axis=(1, 2))).max(initial=2))
+        roots = _root(kept[: self.ell_max + 1] / 2).transpose(1, 2, 0)
+        self.roots = np.concatenate([roots[..., m:] for m in range(self.ell_max + 1)], -1)
+        modes = (2 * np.arange(len(spectra)) + 1) / (4 * math.pi)
+        variance = np.tensordot(modes, spectra - kept, 1)[np.ix_(*[self.tracer_of] * 2)]
+        # White power joins only like components. Shear shares it between γ1 and γ2.
+        kinds = np.concatenate([[1, 2] if spin else [0] for spin in self.spins])
+        shares = np.equal.outer(kinds, kinds) / np.where(kinds, 2, 1)
+        self.unresolved = _root(variance * shares * (self.field.estimator == "map"))
 
 
 def _root(covariances: Array) -> Array:
@@ -151,12 +154,6 @@ def _root(covariances: Array) -> Array:
     scale = np.where(sigma > 0, sigma, 1.0)
     values, vectors = np.linalg.eigh(covariances / scale / scale.swapaxes(-1, -2))
     return sigma * vectors * np.sqrt(values.clip(0))[..., None, :]
-
-
-@lru_cache(maxsize=1)
-def _multipoles(ell_max: int) -> np.ndarray:
-    """The ℓ of each a_ℓm, in HEALPix's order."""
-    return np.concatenate([np.arange(m, ell_max + 1) for m in range(ell_max + 1)])
 
 
 def _taper(ell: np.ndarray, band_limit: float) -> Array:
@@ -168,14 +165,14 @@ def _last_multipole(field: AngularField) -> int:
 
 
 def _mask(field: AngularField) -> Mask:
-    assert field.mask is not None
-    return field.mask
+    """The widest."""
+    return max((tracer.mask for tracer in field.observed), key=lambda mask: mask.n_pixels)
 
 
 @lru_cache(maxsize=2)
 def _estimator(field: AngularField, nside: int) -> MapEstimator:
-    mask = Mask.of_weights(resampled(_mask(field).weights, nside))
-    return MapEstimator(mask, field.bins, field.radians, field.spins, field.remove)
+    tracers = [tracer.at_nside(nside) for tracer in field.observed]
+    return MapEstimator(tracers, field.bins, field.radians)
 
 
 def _nsides(field: AngularField) -> Iterator[int]:
@@ -185,6 +182,8 @@ def _nsides(field: AngularField) -> Iterator[int]:
         yield own
         return
     least = 2 * math.sqrt(math.pi / 3) / (np.diff(field.bin_edges).min() * field.radians)
+    if any(tracer.templates for tracer in field.tracers):  # they need their own pixels
+        least = max(least, own)
     while True:
         divisors = (n for n in range(math.ceil(least), own) if not own % n)
         yield (nside := next(divisors, own * math.ceil(least / own)))
@@ -196,7 +195,7 @@ def _seconds(field: AngularField, nside: int, band_limit: int) -> float:
     first = next(_nsides(field))
     components = sum(1 + tracer.spin for tracer in field.tracers)
     rings = 4 * nside * math.sqrt(_mask(field).n_pixels / (12 * _mask(field).nside ** 2))
-    synthesis = 1e-9 * components * band_limit**2 * (25 + 0.05 * rings)
+    synthesis = 1e-9 * components * band_limit**2 * (10 + 0.05 * rings)
     return _first_seconds(field) * (nside / first) ** 3 + synthesis
 
 
@@ -261,8 +260,8 @@ def _errors(field: AngularField, nside: int, band_limit: int, spectra: Array) ->
     taper, noise = _taper(ell, band_limit), np.diag(field.noise_powers)
     modes = (2 * ell + 1) * _mask(field).area / (4 * math.pi)
     # The field's own sum over ℓ rolls off, unless it was told where to end.
-    whole = smooth * (1 if field.ell_max else _taper(ell, len(ell)))
-    shifts = on_grid * taper - (on_grid if field.estimator == "map" else whole)
+    whole = on_grid if field.estimator == "map" else smooth
+    shifts = on_grid * taper - whole * (1 if field.ell_max else _taper(ell, len(ell)))
     # Power beyond 4 nside is aliased many times over, and white noise has its variance.
     aliased = field.estimator == "map" and band_limit >= 8 * nside
     errors = [np.zeros(3)]
@@ -304,7 +303,7 @@ def _kernels(field: AngularField, nside: int) -> tuple[Array, Array]:
     areas = np.diff(4 * math.pi * np.sin(rings / 2) ** 2) / pixel**2
 
     rng = np.random.default_rng(0)
-    centres = own.pix2vec(rng.choice(np.flatnonzero(mask.weights), 400))
+    centres = own.pix2vec(rng.choice(mask.pixels, 400))
     centres += rng.uniform(-0.5, 0.5, centres.shape) * (nside > mask.nside) / mask.nside
     counts = np.zeros(len(areas))
     for centre in grid.vec2pix(centres):

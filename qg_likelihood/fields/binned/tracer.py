@@ -11,7 +11,14 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, read_only
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.binned.mask import Layer, Mask, ducc, pixel_window
+from qg_likelihood.fields.binned.mask import (
+    Layer,
+    Mask,
+    ducc,
+    pixel_window,
+    resampled,
+    weighted_means,
+)
 
 #: The spin of each kind of tracer.
 KINDS = {"temperature": 0, "counts": 0, "shear": 2}
@@ -140,6 +147,23 @@ class Tracer:
                 )
         templates = tuple(template.under(mask) for template in self.templates)
         return replace(self, templates=templates, pixel_variance=variance)
+
+    def at_nside(self, nside: int) -> Self:
+        """The same mask, templates and noise, with their pixels averaged or split."""
+        if nside == self.mask.nside:
+            return self
+        weights, variance = self.mask.weights, self.pixel_variance
+        if variance is not None:
+            variance = self.mask.filled(self.noise_variances())
+            variance = weighted_means(variance, weights, nside, power=2)
+        templates = tuple(
+            Layer(each.name, weighted_means(self.mask.filled(each.values), weights, nside))
+            for each in self.templates
+        )
+        mask = Mask.of_weights(resampled(weights, nside), self.mask.frame)
+        return replace(self, mask=mask, templates=templates, pixel_variance=variance).under(
+            mask
+        )
 
     @property
     def n_components(self) -> int:
