@@ -17,7 +17,7 @@ from qg_likelihood.errors import InputError, naming
 from qg_likelihood.forms import Form, Settings, find_form
 from qg_likelihood.forms.base import powers_give
 from qg_likelihood.forms.validity import BURN_IN, NEVER, ChainMonitor
-from qg_likelihood.readers.selection import DataOptions, select_for
+from qg_likelihood.readers.selection import DataOptions, cuts_of, select_for
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.
 OPTIONS = (
@@ -140,7 +140,7 @@ class XiLikelihood:
         self._options: dict[str, Any] = {
             "form": form,
             "n_lags": n_lags,
-            "cuts": cuts,
+            "cuts": None if cuts is None else cuts_of(self.field, self.bundle.field),
             **asdict(settings),
         }
 

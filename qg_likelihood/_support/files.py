@@ -9,7 +9,7 @@ import uuid
 import warnings
 import zlib
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,6 +21,7 @@ PathLike = str | os.PathLike[str]
 FITS_MARK, HDF5_MARK = b"SIMPLE  =", b"\x89HDF"
 #: What installs the libraries that read them.
 _INSTALLS = {"astropy": "'qg-likelihood[fits]'", "sacc": "'qg-likelihood[sacc]'"}
+_UNWRITTEN = "nothing was written or replaced"
 _BYTE_ORDER_MARKS = {  # UTF-32 first, because its mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -181,9 +182,9 @@ def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[BinaryIO]:
                 _give_name(file, partial, path)
         partial.replace(path)
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None or _UNWRITTEN in str(error):
             raise
-        problem = f"{error.strerror}; nothing was written or replaced"
+        problem = f"{error.strerror}; {_UNWRITTEN}"
         raise OSError(error.errno, problem, str(named)) from None
     finally:
         partial.unlink(missing_ok=True)
@@ -214,7 +215,7 @@ def _give_name(file: BinaryIO, path: Path, replaced: Path) -> None:
 
 
 def write_all(content: Mapping[Path, bytes], *, overwrite: bool) -> None:
-    """Write several files. Unless `overwrite`, none is written if one would be lost."""
+    """Write all of these files or none. Unless `overwrite`, none that differs is lost."""
     for path in content:
         _check_ordinary(path)
     edited = [str(p) for p, new in content.items() if p.exists() and p.read_bytes() != new]
@@ -223,6 +224,9 @@ def write_all(content: Mapping[Path, bytes], *, overwrite: bool) -> None:
             f"this would replace your {', '.join(edited)}. Write somewhere else, or pass "
             f"--force."
         )
-    for path, new in content.items():
-        with atomic_write(path, overwrite=True) as file:
+    with ExitStack() as files:  # none gets its name before all are on the disk
+        for path, new in content.items():
+            file = files.enter_context(atomic_write(path, overwrite=True))
             file.write(new)
+            file.flush()
+            os.fsync(file.fileno())

@@ -49,6 +49,17 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
 
 
+class _Dumper(yaml.SafeDumper):
+    """Quotes text such as 1e3, which is a number to Cobaya though not to YAML 1.1."""
+
+
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?[\d_.]+([eE][-+]?\d+)?$"),
+    list("-+.0123456789"),
+)
+
+
 def read_yaml(path: Path) -> Any:
     """Parse a YAML file."""
     return parse_yaml(decode(read_bytes(path, limits.YAML_BYTES), path), path)
@@ -63,7 +74,7 @@ def parse_yaml(text: str, source: object) -> Any:
         place = f"{source}, line {mark.line + 1}" if mark else source
         problem = getattr(error, "problem", None) or "it has a value that cannot be read"
         odd = "'\\t'" in problem or "\N{NO-BREAK SPACE}" in text
-        hint = " Write plain spaces in place of tabs and no-break spaces." * odd
+        hint = " Write plain spaces in place of tabs and no-break spaces." if odd else ""
         raise InputError(f"{place}: not valid YAML ({problem}).{hint}") from None
 
 
@@ -72,7 +83,9 @@ def format_yaml(content: Mapping[str, Any], comment: str | None = None) -> bytes
 
     The `comment` stays on one line, whatever it holds.
     """
-    text = yaml.safe_dump(dict(content), sort_keys=False, default_flow_style=None, width=88)
+    text = yaml.dump(
+        dict(content), Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=88
+    )
     return (text if comment is None else f"# {one_line(comment)}\n{text}").encode()
 
 

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -16,9 +17,17 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def shell(*words: object) -> str:
     """A command for the user to paste, quoted so that each word arrives as it is."""
-    return shlex.join(map(str, words))
+    return shlex.join(
+        f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
+        for word in words
+    )
 
 
 def one_line(text: str) -> str:
     """Text for a comment: line breaks and what cannot be printed become escapes."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def first_few(items: Sequence[object], most: int) -> str:
+    """A list for a message, cut short if it is long."""
+    return ", ".join(map(str, items if len(items) <= most else [*items[:most], ".."]))

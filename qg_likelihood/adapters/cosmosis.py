@@ -22,14 +22,14 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.bins import statistic_named
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
-from qg_likelihood.readers.spectrum import read_numbers
+from qg_likelihood.readers.spectrum import TableBlock, read_numbers
+from qg_likelihood.readers.surveys.cuts import cut_entries
 
 logger = logging.getLogger("qg_likelihood")
 
 _OPTION_SECTION = "module_options"  # cosmosis.datablock.option_section
 _THEORIES = ("spectrum", "xi_section", "theory")
 _OWN_OPTIONS = ("file", *_THEORIES, "python_path", "section", "suffix", "like_name")
-_CUT_ENTRIES = ("angle_range_", "cut_", "data_sets")  # as 2pt_like takes them
 _OWN_RESUME = ("nautilus", "polychord", "multinest")  # each reads `resume` in its section
 # These name or choose the numbers, and are compared by those numbers.
 _OF_THE_DATA = ("bundle", "data", "data_column", "xi0", "n_lags", "cuts")
@@ -43,7 +43,7 @@ def setup(options: Any) -> Config:
     given = _section(options, _OPTION_SECTION)
     # CosmoSIS adds the keys of [DEFAULT] to every section.
     own = given.keys() - _section(options, "_cosmosis_default_section").keys()
-    check_keys(own - _cut_entries(given).keys(), "option", (), (*OPTIONS, *_OWN_OPTIONS))
+    check_keys(own - cut_entries(given).keys(), "option", (), (*OPTIONS, *_OWN_OPTIONS))
     chosen = {
         name: _value(name, given[name])
         for name in (*OPTIONS, "spectrum", "xi_section", *own & {"theory"})
@@ -112,15 +112,11 @@ def _with_numbers(value: Any) -> Any:
     return value
 
 
-def _cut_entries(section: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in section.items() if key.startswith(_CUT_ENTRIES)}
-
-
 def _add_cuts(chosen: dict[str, Any], section: Mapping[str, Any]) -> None:
     """Add a section's ``angle_range_*``, ``cut_*`` and ``data_sets`` to the `cuts`."""
     entries = {
         key: value
-        for key, value in _cut_entries(section).items()
+        for key, value in cut_entries(section).items()
         if (key, str(value)) != ("data_sets", "all")
     }
     if entries:
@@ -230,7 +226,10 @@ def _settings(
     settings["form"] = like.form
     settings["the choice of bins or lags"] = _digest(like.field.positions)
     if isinstance(spectrum := settings.get("spectrum"), Mapping) and "file" in spectrum:
-        table = read_numbers(spectrum["file"], "spectrum", None)
+        try:  # the plain numbers, as released chains recorded them
+            table = read_numbers(spectrum["file"], "spectrum", None)
+        except InputError:
+            table = np.asarray(TableBlock.from_option(spectrum).read().rows)
         settings["spectrum"] = {**spectrum, "file": _digest(table)}
     return dict(json.loads(json.dumps(settings)))
 

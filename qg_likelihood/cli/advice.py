@@ -63,8 +63,9 @@ def survey_advice(run: Run, point: Array, folder: Path) -> str:
     """How to move a binned field's fiducial to the best fit, and what that would change."""
     assert isinstance(run.bundle, SurveyBundle)
     bundle, values = _new_bundle(folder), run.describe(point, digits=6).split()
-    words = ["calibrate", run.options["bundle"], "--at", run.source, "--params", *values]
-    words += ["--likelihood", run.name] * run.has_rivals
+    words = ["calibrate", run.options["bundle"], "--at", run.source, *run.choice]
+    if run.names:
+        words += ["--params", *values]
     lines = [
         f"To calibrate again at the best fit, run\n\n    "
         f"{shell('qg-likelihood', *words, '-o', bundle)}\n\nand set `bundle: {bundle}`."
@@ -95,14 +96,16 @@ def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -
         f"{k} {v}" for k, v in ends.items()
     )
     bundle = _new_bundle(folder)
-    settings = [f"`bundle: {bundle}`"] + [f"`form: {best}`"] * (run.options["form"] != best)
+    settings = [f"`bundle: {bundle}`"]
+    if run.options["form"] != best:
+        settings.append(f"`form: {best}`")
     spans = (f"{name}={low}:{high}" for name, (low, high) in ends.items())
-    over = ["--over", run.source, "--range", *spans]
-    over += ["--likelihood", run.name] * run.has_rivals
+    over = ["--over", run.source, "--range", *spans, *run.choice]
     if isinstance(recipe := at_fiducial(run.bundle).recipe, SpectrumRecipe):
         n_lags = _most_lags(run, ends)
         block = recipe.to_options() | {"n_lags": n_lags}
-        settings += [f"`n_lags: {n_lags}`"] * (n_lags < run.field.size)
+        if n_lags < run.field.size:
+            settings.append(f"`n_lags: {n_lags}`")
         if spectrum := _plain_spectrum(run, point, ends):
             over = []
             block |= {"spectrum": spectrum, "range": ends}

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from threading import Event, Thread
 from typing import Any
 
@@ -23,10 +24,8 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields import LagField
 from qg_likelihood.forms import Form, find_form
 from qg_likelihood.forms.validity import MAX_DISTANCE, Validity
-from qg_likelihood.plots.diagnostics import plot_fit
+from qg_likelihood.plots.fit import plot_fit
 
-#: A right model is rejected in this share of all fits.
-_LOWEST_P = 0.01
 #: The Gaussian is adequate if no mean and no width moves by more than this many σ.
 #: Either change alone takes under 6 points from the 68% that an interval holds.
 _ADEQUATE_SHIFT, _ADEQUATE_WIDENING = 0.2, 0.1
@@ -35,7 +34,7 @@ _TICK = 1.0  # seconds between updates of the progress
 
 def check(args: Namespace) -> int:
     """Find a run's best fit, and test it against the data, the bundle and the Gaussian."""
-    run = Run(args.run, args.likelihood)
+    run = Run(args.run, args.likelihood, may_be_fixed=True)
     data = run.likelihood().data  # which refuses whatever a chain would
     if data is None:
         raise InputError(
@@ -52,26 +51,10 @@ def check(args: Namespace) -> int:
     if note := note_on_few_lags(run, fit.point):
         print(note)
     sys.stdout.flush()  # the comparison may take minutes
-    with _progress(run, "Comparing with the Gaussian"):
-        comparison = compare(run, _both_forms(run), data, peak, rng)
-    sample = comparison.sample if comparison.settled else None
-    validity = Validity.of(run.form.distances, fit.theory.xi, sample)
-    _print_validity(validity)
-    recalibrate = validity.too_far
-    takes_a_range = isinstance(run.field, LagField)
-    ends = proposed_range(run, comparison) if recalibrate and takes_a_range else None
-    fiducial = run.bundle.xi_mean[run.field.positions]
-    distances = run.field.distances(fit.theory.xi, fiducial)
-    moved = not takes_a_range and distances["amplitude"] > MAX_DISTANCE
-    if recalibrate:
-        print("WARNING: the bundle does not hold for this fit, nor do the error bars.")
-    elif moved:
-        factor = math.exp(distances["amplitude"])
-        print(f"In the median bin, the best fit is {factor:.2g} times off the fiducial.")
-    if ends:
-        print(advice(run, fit.point, ends, args.output))
-    elif recalibrate or moved:
-        print(survey_advice(run, fit.point, args.output))
+    comparison = None
+    if run.names:
+        with _progress(run, "Comparing with the Gaussian"):
+            comparison = compare(run, _both_forms(run), data, peak, rng)
     report = {
         "likelihood": run.name,
         "form": run.options["form"],
@@ -83,19 +66,17 @@ def check(args: Namespace) -> int:
         "dof": fit.dof,
         "p_value": fit.p_value,
         "simulations": fit.simulations,
-        "distance": distances
-        | {name: min(far.value, 1e300) for name, far in validity.distances.items()},
-        "share_beyond": validity.shares,
-        "recalibrate": recalibrate or moved,
-        "proposed_range": ends,
-        "gaussian": _print_comparison(run, comparison, fit.p_value >= _LOWEST_P),
     }
-    write_json(args.output / "check.json", report)
-    title = f"{run.describe(fit.point)},   {p_value}"
-    plot_fit(fit, run.field, data, run.options["form"], title, args.output / "check.png")
-    print(f"Wrote {args.output / 'check.json'} and {args.output / 'check.png'}")
-    failed = fit.p_value < _LOWEST_P or bool(fit.at_edge) or recalibrate
-    return int(args.strict and failed)
+    sample = comparison.sample if comparison and comparison.settled else None
+    validity = Validity.of(run.form.distances, fit.theory.xi, sample)
+    report |= _print_validity(run, fit, validity, comparison, args.output)
+    report["gaussian"] = comparison and _print_comparison(run, comparison, fit)
+    written = [args.output / f"check.{ending}" for ending in ("json", "png", "pdf")]
+    write_json(written[0], report)
+    title = f"{run.describe(fit.point)},   {p_value}" if run.names else p_value
+    plot_fit(fit, run.field, data, run.options["form"], title, written[1:])
+    print("Wrote {}, {} and {}".format(*written))
+    return int(args.strict and (fit.rejected or bool(fit.at_edge) or validity.too_far))
 
 
 @contextmanager
@@ -129,11 +110,18 @@ def _print_fit(run: Run, fit: Fit) -> str:
     p_value = f"p = {fit.p_value:.3g}"
     if fit.p_value * fit.simulations < 1:  # worse than every simulation
         p_value = f"p < {1 / fit.simulations:.2g}"
-    verdict = "does NOT describe" if fit.p_value < _LOWEST_P else "is consistent with"
-    form = run.options["form"]
-    print(f"Best fit ({form}, {run.field.size_text}): {run.describe(fit.point)}")
-    print(f"chi2: {fit.chi2:.1f} for {fit.dof} degrees of freedom")
+    verdict = "does NOT describe" if fit.rejected else "is consistent with"
+    setup = f"({run.options['form']}, {run.field.size_text})"
+    print(
+        f"Best fit {setup}: {run.describe(fit.point)}"
+        if run.names
+        else f"Fixed model {setup}"
+    )
+    chi2 = f"{fit.chi2:.1f}" if fit.chi2 < 1e6 else "over a million"
+    print(f"chi2: {chi2} for {fit.dof} degrees of freedom")
     print(f"{p_value}, from {fit.simulations} simulations: the model {verdict} the data.")
+    if fit.far_below_errors:
+        print("WARNING: the data are far smaller than their own errors. Check their unit.")
     if fit.at_edge:
         print(
             f"WARNING: {', '.join(fit.at_edge)} ended at the edge of the prior; widen it."
@@ -141,7 +129,10 @@ def _print_fit(run: Run, fit: Fit) -> str:
     return p_value
 
 
-def _print_validity(validity: Validity) -> None:
+def _print_validity(
+    run: Run, fit: Fit, validity: Validity, comparison: Comparison | None, folder: Path
+) -> dict[str, Any]:
+    """Whether the bundle holds for this fit, and how to get one that does."""
     titles = {"range": "outside the range", "last_lag": "of the last lag's x from 0"}
     for name, (value, limit, _) in validity.distances.items():
         title = titles.get(name, f"from the fiducial in {name}")
@@ -150,6 +141,25 @@ def _print_validity(validity: Validity) -> None:
         if name in validity.shares:
             line += f"; {validity.shares[name]:.0%} of the posterior is beyond the limit"
         print(line)
+    distances = run.field.distances(fit.theory.xi, run.bundle.xi_mean[run.field.positions])
+    is_binned, ends = not isinstance(run.field, LagField), None
+    moved = is_binned and distances["amplitude"] > MAX_DISTANCE
+    if validity.too_far:
+        print("WARNING: the bundle does not hold for this fit, nor do the error bars.")
+    elif moved:
+        factor = math.exp(distances["amplitude"])
+        print(f"In the median bin, the best fit is {factor:.2g} times off the fiducial.")
+    if is_binned and (validity.too_far or moved) and not fit.far_below_errors:
+        print(survey_advice(run, fit.point, folder))
+    elif not is_binned and validity.too_far and comparison:
+        print(advice(run, fit.point, ends := proposed_range(run, comparison), folder))
+    beyond = {name: min(far.value, 1e300) for name, far in validity.distances.items()}
+    return {
+        "distance": distances | beyond,
+        "share_beyond": validity.shares,
+        "recalibrate": validity.too_far or moved,
+        "proposed_range": ends,
+    }
 
 
 def _both_forms(run: Run) -> dict[str, Form]:
@@ -164,7 +174,8 @@ def _both_forms(run: Run) -> dict[str, Form]:
     }
 
 
-def _print_comparison(run: Run, found: Comparison, fits: bool) -> dict[str, Any]:
+def _print_comparison(run: Run, found: Comparison, fit: Fit) -> dict[str, Any]:
+    """Figures that did not settle are neither shown nor kept."""
     other, mean, width = found.forms[1], found.mean, found.width
     rows = [
         [
@@ -175,17 +186,19 @@ def _print_comparison(run: Run, found: Comparison, fits: bool) -> dict[str, Any]
         for i, name in enumerate(run.names)
     ]
     header = ["", other, "gaussian", "mean moves", "width moves"]
-    print(f"\nDoes it matter?\n{format_table(header, rows)}")
+    print("\nDoes it matter?")
+    if trusted := found.settled and not fit.rejected:
+        print(format_table(header, rows))
     adequate = bool(
         np.abs(found.shift).max() <= _ADEQUATE_SHIFT
         and np.abs(found.widening).max() <= _ADEQUATE_WIDENING
     )
-    if not fits:
+    if fit.rejected:
         print(
             "That cannot be said until the model describes the data: mend the fit first.\n"
         )
     elif not found.settled:
-        print("WARNING: these figures did not settle. Compare two chains instead.\n")
+        print("WARNING: the posteriors did not settle. Compare two chains instead.\n")
     elif adequate:
         print("No: the Gaussian is adequate for these data.\n")
     else:
@@ -201,6 +214,9 @@ def _print_comparison(run: Run, found: Comparison, fits: bool) -> dict[str, Any]
     return {
         "compared_with": other,
         "settled": found.settled,
-        "adequate": adequate if found.settled and fits else None,
-        **{key: dict(zip(run.names, row, strict=True)) for key, row in columns.items()},
+        "adequate": adequate if trusted else None,
+        **{
+            key: dict(zip(run.names, row, strict=True)) if found.settled else None
+            for key, row in columns.items()
+        },
     }

@@ -21,7 +21,7 @@ from qg_likelihood.diagnostics.coverage import (
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import FORMS, forms_for
-from qg_likelihood.plots.diagnostics import plot_coverage
+from qg_likelihood.plots.coverage import plot_coverage
 
 
 def coverage(args: Namespace) -> None:

@@ -92,8 +92,7 @@ def init(args: Namespace) -> None:
         print(*(f"  {blank}" for blank in blanks), sep="\n")
     if args.survey:
         print("\nAdd the survey's scale cuts to run.yaml, and its priors on dz_i and m_i.")
-    folder = args.folder.absolute() if str(args.folder).startswith("-") else args.folder
-    print("\nNext:", shell("cd", folder), *steps, sep="\n  ")
+    print("\nNext:", shell("cd", args.folder), *steps, sep="\n  ")
 
 
 def _for_survey(path: Path, folder: Path, blanks: list[str]) -> dict[Path, bytes]:

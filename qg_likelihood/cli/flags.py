@@ -1,11 +1,51 @@
 """Flags that several commands share, and the types of their values."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import (
+    Action,
+    ArgumentError,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+)
 from collections.abc import Callable
 from typing import Any
 
 from qg_likelihood._support.files import expand_home
+
+
+def refuse_repeats(parser: ArgumentParser) -> None:
+    """Of a flag that is given twice, argparse would keep the last value in silence."""
+    parser.register("action", None, _Store)
+    parser.register("action", BooleanOptionalAction, _Switch)
+
+
+def _note(action: Action, args: Namespace, value: Any, name: str = "") -> None:
+    given = vars(args).setdefault("given_so_far", {})
+    if given.setdefault((action.dest, name), value) != value:
+        raise ArgumentError(action, f"{name or 'it'} is given twice, differently; keep one")
+
+
+class _Store(Action):
+    def __call__(self, _: Any, args: Namespace, value: Any, flag: Any = None) -> None:
+        _note(self, args, value)
+        setattr(args, self.dest, value)
+
+
+class _Switch(BooleanOptionalAction):
+    def __call__(self, parser: Any, args: Namespace, value: Any, flag: Any = None) -> None:
+        _note(self, args, flag)
+        super().__call__(parser, args, value, flag)
+
+
+class _ByName(Action):
+    """Collects (name, value) pairs from any number of flags."""
+
+    def __call__(self, _: Any, args: Namespace, pairs: Any, flag: Any = None) -> None:
+        for name, value in pairs:
+            _note(self, args, value, name)
+        setattr(args, self.dest, [*getattr(args, self.dest), *pairs])
 
 
 def output_file(sub: ArgumentParser, metavar: str) -> None:
@@ -87,7 +127,8 @@ def number(minimum: float = -math.inf, *, strict: bool = False) -> Callable[[str
     def parse(text: str) -> float:
         value = _number(text)
         if not minimum <= value < math.inf or (strict and value == minimum):
-            bound = f" {'above' if strict else 'from'} {minimum:g}" * (minimum > -math.inf)
+            relation = "above" if strict else "from"
+            bound = f" {relation} {minimum:g}" if minimum > -math.inf else ""
             raise ArgumentTypeError(f"{text!r} is not a finite number{bound}")
         return value
 
@@ -110,7 +151,7 @@ def assignment(text: str) -> tuple[str, float]:
 #: The keywords of a flag that takes NAME=VALUE pairs.
 ASSIGNMENTS: dict[str, Any] = {
     "nargs": "+",
-    "action": "extend",
+    "action": _ByName,
     "type": assignment,
     "default": [],
     "metavar": "NAME=VALUE",
@@ -126,7 +167,7 @@ def _interval(text: str) -> tuple[str, list[float]]:
 
 INTERVALS: dict[str, Any] = {
     "nargs": "+",
-    "action": "extend",
+    "action": _ByName,
     "type": _interval,
     "default": [],
     "metavar": "NAME=LOW:HIGH",

@@ -69,6 +69,7 @@ def _parser(
         add_help=False,
         **rest,
     )
+    flags.refuse_repeats(parser)
     parser.add_argument("-h", "--help", action="help", help="Show this help and exit.")
     return parser
 

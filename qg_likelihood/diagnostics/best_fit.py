@@ -46,6 +46,10 @@ _Posterior = Callable[[Array], tuple[Array, Array]]
 
 def best_fit(run: Run, data: Array, rng: np.random.Generator) -> Peak:
     """Climb from the best of a short scan of the prior."""
+    if not run.names:
+        if run.evaluate(np.empty((1, 0)))[0][0] == -np.inf:
+            raise InputError(f"{run.source}: the theory rejects its values; change them.")
+        return Peak(np.empty(0), np.empty((0, 0)))
     log_l = run.form.given(data)
 
     def log_posterior(points: Array) -> tuple[Array, Array]:
@@ -176,7 +180,7 @@ def room_to_move(run: Run, point: Array) -> Array:
     for side in shifts:
         inside, outside = np.zeros_like(side), side.copy()
         walled = run.log_prior(point + np.diag(side * (1 - 1e-12))) == -np.inf
-        for _ in range(50 * walled.any()):  # bisect to where an external prior ends
+        for _ in range(50 if walled.any() else 0):  # bisect to an external prior's end
             middle = (inside + outside) / 2
             allowed = run.log_prior(point + np.diag(middle)) > -np.inf
             inside = np.where(allowed, middle, inside)

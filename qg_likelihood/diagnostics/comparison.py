@@ -141,7 +141,10 @@ def compare(
             design, place = np.unique(
                 np.vstack([design, visited]), axis=0, return_inverse=True
             )
-            guess, truth = emulator(design)[0], emulator.learn(design)
+            try:
+                guess, truth = emulator(design)[0], emulator.learn(design)
+            except np.linalg.LinAlgError:  # the posterior has shrunk into a prior's corner
+                break
             with np.errstate(invalid="ignore"):
                 at_visited = (guess - truth)[:, place.ravel()[-batch:]]
             # In many parameters the rms stays high, from tails that move no moment.

@@ -51,7 +51,7 @@ def note_on_few_lags(run: Run, point: Array) -> str | None:
     if loss is None or loss.worst < _WORTH_SAYING:
         return None
     each = ", ".join(f"{ratio:.1f} times for {name}" for name, ratio in loss.ratios.items())
-    combined = f", and {loss.worst:.1f} for the worst combination" * (len(names) > 1)
+    combined = f", and {loss.worst:.1f} for the worst combination" if len(names) > 1 else ""
     return (
         f"{run.field.n_lags} lags do not hold all that the pixels say. Their errors are "
         f"honest, but wider than an exact likelihood's: about {each}{combined}."

@@ -2,9 +2,7 @@
 
 import logging
 import math
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -12,13 +10,11 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from cobaya.input import update_info
 from cobaya.log import LoggedError, NoLogging
-from cobaya.yaml import InputSyntaxError, yaml_load_file
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array, as_floats
-from qg_likelihood._support.files import PathLike, expand_home, find
+from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.files import PathLike, find, first_bytes
 from qg_likelihood.bundle import Bundle, RangeBundle
 from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.bundle.survey import SurveyBundle, SurveyRecipe
@@ -27,8 +23,9 @@ from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.simulated import simulate_rows
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
 from qg_likelihood.cobaya_plugin.theory import XiTheory
-from qg_likelihood.diagnostics.run import Run, _checked_blocks
+from qg_likelihood.diagnostics.run import Run, choose_likelihood, naming_run, read_run
 from qg_likelihood.diagnostics.submodel import build_model, submodel
+from qg_likelihood.diagnostics.theory import checked_result
 from qg_likelihood.diagnostics.trials import NO_SIMULATOR, draw_from_prior
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import SpectralField
@@ -69,14 +66,17 @@ def calibrate_at(
     `source` is a calibration input, whose own ``spectrum`` is replaced, or an earlier
     bundle. The run's bundle and data need not exist yet. `bounds` add to the ``range``.
     """
-    earlier = Bundle.load(source) if zipfile.is_zipfile(expand_home(source)) else None
+    is_bundle = first_bytes(find(source, "calibration input")).startswith(b"PK\x03\x04")
+    earlier = Bundle.load(source) if is_bundle or Path(source).suffix == ".npz" else None
     given = _input_of(earlier, Path(source)) if earlier else read_input(source)
     given = given.with_range(bounds or {})
-    with _opening(run_source) as path:
-        theory = _TheoryAtPoint(path, likelihood, params or {})
+    run_name, info = read_run(run_source)
+    path = Path(run_name)
+    with naming_run(run_name):
+        theory = _TheoryAtPoint(info, likelihood, params or {})
     with given.naming():
         field = _field_of(given, with_table=theory.may_scale_table)
-    with _opening(run_source):
+    with naming_run(run_name):
         powers = theory.mode_powers(field)
     if job.team.is_root:
         logger.info("The fiducial is the theory of %s at %s.", path.name, theory.describe())
@@ -109,14 +109,10 @@ def calibrate_at(
 class _TheoryAtPoint:
     """The theory behind one `QGLikelihood` of a Cobaya input, at one point."""
 
-    def __init__(self, path: Path, name: str | None, changes: Mapping[str, float]) -> None:
-        self._info = update_info(_checked_blocks(yaml_load_file(str(path))))
-        blocks = blocks_of(self._info, "likelihood", "QGLikelihood")
-        if not blocks:
-            raise InputError("there is no qg_likelihood.QGLikelihood under `likelihood`.")
-        if name is None and len(blocks) > 1:
-            raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
-        self._name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
+    def __init__(
+        self, info: dict[str, Any], name: str | None, changes: Mapping[str, float]
+    ) -> None:
+        self._info, self._name = info, choose_likelihood(info, name)[0]
         params = self._info.get("params") or {}
         free = [
             key
@@ -173,10 +169,7 @@ class _TheoryAtPoint:
                 f"`ref`, or choose another point with --params."
             )
         result = getattr(model.provider, f"get_{product}")(field)
-        values = as_floats(result, f"the result of get_{product}")
-        if values.shape != (size,):
-            raise InputError(f"get_{product} returned shape {values.shape}, not {(size,)}.")
-        return values
+        return checked_result(result, f"get_{product}", size)
 
     def describe(self) -> str:
         """The point, as ``A=1.2 k0=0.9``."""
@@ -191,18 +184,6 @@ class _TheoryAtPoint:
                     values = theory.current_state["params"]
                     return {"model": name, **{k: float(v) for k, v in values.items()}}
         return None
-
-
-@contextmanager
-def _opening(run_source: PathLike) -> Iterator[Path]:
-    """The run's path. Cobaya stays quiet inside, and any error names the run."""
-    find(run_source, "Cobaya input")
-    path = Path.cwd() / expand_home(run_source)  # !defaults are looked for beside a link
-    try:
-        with NoLogging(logging.CRITICAL):
-            yield path
-    except (InputError, LoggedError, InputSyntaxError, UnicodeError) as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _centre(ref: Any, prior: Any) -> float:

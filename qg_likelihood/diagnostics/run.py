@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ class Run:
 
     `bundle` takes the place of the run's. With `whole`, the run's form, data and cuts are
     ignored, and the theory is asked for all of the bundle's ξ. The parameters in `bounds`
-    get flat priors between them.
+    get flat priors between them. Only a run that `may_be_fixed` need sample nothing.
     """
 
     def __init__(
@@ -53,21 +54,19 @@ class Run:
         *,
         bundle: Bundle | None = None,
         whole: bool = False,
+        may_be_fixed: bool = False,
         bounds: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         self.team = team
         #: How much has been done of each kind of work, for a display of progress.
         self.done = Counter[str]()
-        self.source = "the input"
-        if not isinstance(source, Mapping):
-            find(source, "Cobaya input")
-            # Not resolved: Cobaya looks for !defaults beside a link, and not its target.
-            self.source = str(Path.cwd() / expand_home(source))
-        with self._naming_the_source():
-            content = source if isinstance(source, Mapping) else yaml_load_file(self.source)
-            self.info = update_info(_checked_blocks(content))
+        self.source, self.info = read_run(source)
+        with naming_run(self.source):
             self._flatten_priors(bounds or {})
-            self.options = self._choose(likelihood)
+            self.name, blocks = choose_likelihood(self.info, likelihood)
+            #: The flag by which a command picks the same likelihood, if it needs one.
+            self.choice = ["--likelihood", self.name] if len(blocks) > 1 else []
+            self.options = {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
             self.bundle = bundle or Bundle.load(self.options["bundle"])
             if whole:
                 self.options = {"form": "gaussian"}
@@ -75,9 +74,7 @@ class Run:
             form = find_form(self.options["form"], self.bundle)
             self.settings = Settings(**self._options_of(Settings))
             chosen = DataOptions(**self._options_of(DataOptions))
-            self.field, self.data, self.data_source = select(
-                self.bundle.field, chosen, logger
-            )
+            self.field, self.data, _ = select(self.bundle.field, chosen, logger)
             self.form = form(self.bundle, self.field, self.settings)
             others = [name for name in self.info["likelihood"] if name != self.name]
             product = self._product()
@@ -89,16 +86,8 @@ class Run:
             logger.warning("Testing %s alone, without %s.", self.name, ", ".join(others))
         self._prior = self._model.prior
         self.names: list[str] = list(self._model.parameterization.sampled_params())
-        if not self.names:
+        if not (self.names or may_be_fixed):
             raise InputError(f"{self.source} samples no parameter; give one a `prior`.")
-
-    @contextmanager
-    def _naming_the_source(self) -> Iterator[None]:
-        try:
-            with NoLogging(logging.CRITICAL):
-                yield
-        except (InputError, LoggedError, InputSyntaxError, UnicodeError) as error:
-            raise InputError(f"{self.source}: {error}") from None
 
     def _product(self) -> str:
         """What a chain takes the mean from. A form that takes either prefers ξ."""
@@ -115,17 +104,6 @@ class Run:
             if not low < high:
                 raise InputError(f"the range of {name} must have its lower end first.")
             block |= {"prior": {"min": low, "max": high}, "ref": None}
-
-    def _choose(self, name: str | None) -> dict[str, Any]:
-        blocks = blocks_of(self.info, "likelihood", "QGLikelihood")
-        if not blocks:
-            raise InputError("there is no qg_likelihood.QGLikelihood under `likelihood`.")
-        if name is None and len(blocks) > 1:
-            raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
-        #: Whether the input has other blocks of this likelihood.
-        self.has_rivals = len(blocks) > 1
-        self.name = options.choice(name or next(iter(blocks)), blocks, "likelihood")
-        return {k: v for k, v in blocks[self.name].items() if k in OPTIONS}
 
     def _options_of(self, group: type) -> dict[str, Any]:
         return {k: v for k, v in self.options.items() if k in vars(group())}
@@ -162,14 +140,14 @@ class Run:
 
     def log_prior(self, points: Array) -> Array:
         """The log-prior of each point, external priors included. It calls no theory."""
-        with self._naming_the_source():
+        with naming_run(self.source):
             return np.array([self._model.logprior(point) for point in points])
 
     def log_external(self, points: Array) -> Array:
         """The part of `log_prior` that is from external priors."""
         if not self.info.get("prior"):
             return np.zeros(len(points))
-        with self._naming_the_source():
+        with naming_run(self.source):
             return np.array([sum(self._model.logpriors(point)[1:]) for point in points])
 
     def evaluate(
@@ -184,8 +162,8 @@ class Run:
         with_powers |= "mode_powers" in self.form.takes
         log_prior, log_external = np.full((2, len(points)), -np.inf)
         xi = np.tile(self.bundle.xi_mean[self.field.positions], (len(points), 1))
-        powers = np.full((len(points), self.theory.n_powers * with_powers), np.nan)
-        with self._naming_the_source():
+        powers = np.full((len(points), self.theory.n_powers if with_powers else 0), np.nan)
+        with naming_run(self.source):
             for row, point in enumerate(points):
                 result = self._model.logposterior(point)
                 self.done["theories"] += 1
@@ -211,7 +189,7 @@ class Run:
         """One measurement at each point, from the theory's ``simulate_xi``."""
         generators, mine = rng.spawn(len(points)), self.team.share(len(points))
         xi = np.empty((len(mine), self.field.size))
-        with self._naming_the_source():
+        with naming_run(self.source):
             for row, index in enumerate(mine):
                 if not row or (points[index] != points[index - 1]).any():
                     self._model.logposterior(points[index])
@@ -222,19 +200,19 @@ class Run:
 
     def stand_in(self) -> Form:
         """The form to draw measurements from, where nothing can simulate them."""
-        return stand_in(self.bundle, self.field, self.settings)
+        plain = replace(self.settings, covariance_correction="none")
+        return stand_in(self.bundle, self.field, plain)
 
     def describe(self, point: Array, digits: int = 4) -> str:
         """A point as ``A=1.2 k0=0.9``."""
-        return " ".join(
-            f"{k}={v:.{digits}g}" for k, v in zip(self.names, point, strict=True)
-        )
+        words = (f"{k}={v:.{digits}g}" for k, v in zip(self.names, point, strict=True))
+        return " ".join(words) or "its fixed values"
 
     def spectrum_at(self, point: Array) -> dict[str, Any] | None:
         """The ``spectrum`` block of a calibration input, if the theory is `XiTheory`."""
         for theory in self._model.theory.values():
             if type(theory) is XiTheory:  # a subclass may change ξ
-                with self._naming_the_source():
+                with naming_run(self.source):
                     self._model.logposterior(point)
                 values = dict(self._model.parameterization.to_input(point))
                 for name in theory.input_params_extra:
@@ -242,6 +220,40 @@ class Run:
                 names = [*theory.input_params, *sorted(theory.input_params_extra)]
                 return {"model": theory.spectrum, **{p: float(values[p]) for p in names}}
         return None
+
+
+def read_run(source: PathLike | Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """What to call a Cobaya input, and the blocks of its model with their defaults."""
+    name = "the input"
+    if not isinstance(source, Mapping):
+        find(source, "Cobaya input")
+        # Not resolved: Cobaya looks for !defaults beside a link, and not its target.
+        name = str(Path.cwd() / expand_home(source))
+    with naming_run(name):
+        content = source if isinstance(source, Mapping) else yaml_load_file(name)
+        return name, update_info(_checked_blocks(content))
+
+
+@contextmanager
+def naming_run(name: str) -> Iterator[None]:
+    """Cobaya stays quiet inside, and any error names the run."""
+    try:
+        with NoLogging(logging.CRITICAL):
+            yield
+    except (InputError, LoggedError, InputSyntaxError, UnicodeError) as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def choose_likelihood(
+    info: Mapping[str, Any], name: str | None
+) -> tuple[str, dict[str, dict]]:
+    """The name of the `QGLikelihood` that is meant, and the options of each."""
+    blocks = blocks_of(info, "likelihood", "QGLikelihood")
+    if not blocks:
+        raise InputError("there is no qg_likelihood.QGLikelihood under `likelihood`.")
+    if name is None and len(blocks) > 1:
+        raise InputError(f"choose one of {', '.join(blocks)} with --likelihood.")
+    return options.choice(name or next(iter(blocks)), blocks, "likelihood"), blocks
 
 
 def _theory(name: str, block: Mapping[str, Any]) -> Any:

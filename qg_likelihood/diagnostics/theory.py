@@ -91,13 +91,13 @@ class RunTheory:
         return self._take(self._get(self._field), point, with_powers)
 
     def _from_powers(self, result: Any, point: Array, _: bool) -> tuple[Array, Array]:
-        powers = _checked(result, "get_mode_powers", self.n_powers)
+        powers = checked_result(result, "get_mode_powers", self.n_powers)
         return self._field.spectral().expected_xi(powers), powers
 
     def _from_xi(
         self, result: Any, point: Array, with_powers: bool
     ) -> tuple[Array, Array | None]:
-        xi = _checked(self._form.expected_xi(result), "get_xi", self._field.size)
+        xi = checked_result(self._form.expected_xi(result), "get_xi", self._field.size)
         if not with_powers:
             return xi, None
         for source in self._given_powers, self._recovered_powers:
@@ -110,7 +110,7 @@ class RunTheory:
         if not self._gives_powers:
             return None
         result = self._get_powers(self._field)
-        return _checked(result, "get_mode_powers", self.n_powers)
+        return checked_result(result, "get_mode_powers", self.n_powers)
 
     @cached_property
     def _get_powers(self) -> Callable[[Any], Any]:
@@ -139,10 +139,11 @@ class RunTheory:
     def simulate(self, rng: np.random.Generator) -> Array:
         """One measurement from the theory's own simulator."""
         drawn = self._simulators[0](self._field, rng)
-        return _checked(drawn, "simulate_xi", self._field.size)
+        return checked_result(drawn, "simulate_xi", self._field.size)
 
 
-def _checked(result: Any, method: str, size: int) -> Array:
+def checked_result(result: Any, method: str, size: int) -> Array:
+    """What a theory's method returned, if that is so many numbers."""
     values = as_floats(result, f"the result of {method}")
     if values.shape != (size,):
         raise InputError(f"{method} returned shape {values.shape}, not {(size,)}.")

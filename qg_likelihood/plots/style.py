@@ -51,13 +51,20 @@ STYLE: Any = {
 
 @contextmanager
 def figure(
-    path: Path, rows: int = 1, columns: int = 1, *, size: tuple[float, float], **grid: Any
+    paths: Path | Sequence[Path],
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    size: tuple[float, float],
+    **grid: Any,
 ) -> Iterator[Any]:
     """Yield the axes of a new figure, and save it afterwards."""
     with mpl.rc_context(STYLE):
         fig = Figure(figsize=size, layout="constrained")
         yield fig.subplots(rows, columns, **grid)
-        save(fig, path)
+        for path in [paths] if isinstance(paths, Path) else paths:
+            save(fig, path)
+            fig.set_layout_engine("none")  # the next file can use the same layout
 
 
 def line_styles(forms: Sequence[str | None]) -> list[tuple[str, str]]:

@@ -13,9 +13,10 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field, LagField
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.readers.measured_xi import read_xi
-from qg_likelihood.readers.surveys.cuts import describe_kept, passing, read_cuts
-from qg_likelihood.readers.surveys.data import Measured, read_data
-from qg_likelihood.readers.surveys.plausibility import Fiducial, doubts
+from qg_likelihood.readers.surveys.cuts import Rule, describe_kept, passing, read_cuts
+from qg_likelihood.readers.surveys.data import Measured, at_entries, read_files
+from qg_likelihood.readers.surveys.matching import ang_of_entries
+from qg_likelihood.readers.surveys.plausibility import Fiducial, data_warnings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +74,8 @@ def select_for(bundle: Fiducial, chosen: DataOptions, log: logging.Logger) -> Se
     in_use, measured = _read_bins(bundle.field, chosen, log)
     if measured is None:
         return Selection(in_use, None)
-    for doubt in doubts(bundle, in_use, measured):
-        log.warning("%s", doubt)
+    for warning in data_warnings(bundle, in_use, measured):
+        log.warning("%s", warning)
     return Selection(in_use, measured.xi, measured.source)
 
 
@@ -84,14 +85,18 @@ def _read_bins(
     if chosen.n_lags is not None or chosen.xi0 is not None:
         raise InputError("n_lags and xi0 are for even lags. Choose among bins with `cuts`.")
     rules = read_cuts(chosen.cuts, field)
-    in_use = field.cut(kept := passing(rules, field))
+    files = (
+        [] if chosen.data is None else read_files(chosen.data, chosen.data_column, field)
+    )
+    ang = ang_of_entries(files, field) if rules else None
+    in_use = field.cut(kept := passing(rules, field, ang))
     if rules and log.isEnabledFor(logging.INFO):
         log.info("The cuts keep these bins of %s.", describe_kept(in_use))
-    if chosen.data is None:
+    if not files:
         return in_use, None
-    measured = read_data(chosen.data, chosen.data_column, field, in_use, log)
+    measured = at_entries(files, field, in_use, log)
     told = measured.separations
-    if (differs := (passing(rules, field, told) != kept) & ~np.isnan(told)).any():
+    if (differs := (passing(rules, field, ang, told) != kept) & ~np.isnan(told)).any():
         entry = int(differs.argmax())
         log.warning(
             "The cuts %s %s by its mean separation, %.4g, but would not by the %.4g in %s. "
@@ -104,6 +109,11 @@ def _read_bins(
             differs.sum(),
         )
     return in_use, measured
+
+
+def cuts_of(in_use: Field, whole: Field) -> Rule:
+    """The option ``cuts`` that keeps the same entries, whatever the data."""
+    return Rule(~np.isin(whole.positions, in_use.positions))
 
 
 def count_lags(n_lags: object, field: LagField, rows: int | None = None) -> int:

@@ -341,8 +341,8 @@ def _conventions(
         for label in rest
     ]
     advice = (
-        f"State it, as in {{file: {Path(source).name}, convention: plain}}: `plain` for "
-        f"C_l or P(k), `D_ell` for l (l + 1) C_l / 2 pi, or `Delta2` for k^3 P / 2 pi^2."
+        "State it, as in {file: FILE, convention: plain}: `plain` for "
+        "C_l or P(k), `D_ell` for l (l + 1) C_l / 2 pi, or `Delta2` for k^3 P / 2 pi^2."
     )
     for label, letters, name in zip(labels, rest, names, strict=True):
         if all_d_ell and re.fullmatch(_IS_OF_LENSING, letters):

@@ -19,7 +19,8 @@ from reference import write_deltas
 
 
 def status(flags):
-    return main(["measure", "--n-lags", "4", "-o", "out.txt", "--force", *flags.split()])
+    lags = "" if "--n-lags" in flags else "--n-lags 4"
+    return main(f"measure {lags} -o out.txt --force {flags}".split())
 
 
 def written(flags):

@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 from cobaya.theory import Theory
 from numpy.testing import assert_allclose
+from scipy import stats
+from survey_reference import LENSES, SOURCES, angular
 
 import qg_likelihood as qg
 from qg_likelihood.cli import main
 from qg_likelihood.diagnostics import goodness_of_fit
+from qg_likelihood.diagnostics.best_fit import best_fit
 from qg_likelihood.diagnostics.coverage import LEVELS, measure_coverage
 from qg_likelihood.diagnostics.emulator import interpolated_trials
 from qg_likelihood.diagnostics.run import Run
@@ -204,3 +207,56 @@ def test_coverage_on_maps_fails_for_a_wrong_model(cap, workdir, monkeypatch):
     at = Scatter.at  # the model now has six times the modes of the maps
     monkeypatch.setattr(Scatter, "at", lambda *args: replace(at(*args), area=6.0))
     assert held().mean() < 0.85
+
+
+@pytest.mark.parametrize("correction", ["sellentin_heavens", "hartlap", "none"])
+def test_p_values_are_uniform_with_few_mocks(monkeypatch, rng, correction):
+    """Ten mocks for six bins, which makes χ² three times too high on average."""
+    monkeypatch.setattr(goodness_of_fit, "_SIMULATIONS", 600)
+    response, p_values = np.cos(np.outer(np.arange(6), K) / 4), []
+    field = {"kind": "kernel", "response": response, "k": K, "dof": 0 * K + 300}
+    info = cobaya_input(
+        params={"A": flat(0.5, 1.5)}, form="saddlepoint", covariance_correction=correction
+    )
+    info["theory"] = {"qg_likelihood.XiTheory": {"spectrum": "table"}}
+    for _ in range(40):
+        xi = rng.chisquare(300, (11, len(K))) / 300 / K @ response.T
+        job = {"field": field, "spectrum": {"file": np.c_[K, 1 / K]}}
+        run = Run(info, bundle=qg.calibrate(job | {"covariance": {"mocks": xi[1:]}}))
+        peak = best_fit(run, xi[0], rng)
+        p_values.append(goodness_of_fit.check_fit(run, xi[0], peak, rng).p_value)
+    assert stats.kstest(p_values, "uniform").pvalue > 0.003
+
+
+def test_data_in_another_unit_do_not_fit(run_of, capsys):
+    source = run_of(OnlyPowers, A=1e-12, params={"A": flat(0.3, 4), "n": -1})
+    assert main(["check", source, "--strict"]) == 1
+    assert (
+        "does NOT describe the data.\nWARNING: the data are far smaller"
+        in capsys.readouterr().out
+    )
+
+
+def test_the_figure_has_a_named_panel_for_each_statistic_and_pair(write_yaml, monkeypatch):
+    figures = []
+    monkeypatch.setattr(
+        "qg_likelihood.plots.style.save", lambda fig, _: figures.append(fig)
+    )
+    monkeypatch.setattr(goodness_of_fit, "_SIMULATIONS", 400)
+    bundle = qg.calibrate(angular(SOURCES | {"name": "far"}, LENSES | {"name": "near"}))
+    bundle.save("b.npz")
+    np.savetxt("w.txt", bundle.xi_mean)
+    info = cobaya_input(params={"A": 1}, bundle="b.npz", data="w.txt")
+    check(write_yaml(info | {"theory": {"qg_likelihood.XiTheory": {"spectrum": "table"}}}))
+    names = [
+        (r"\xi_+", "far", "far"),
+        (r"\xi_-", "far", "far"),
+        (r"\gamma_t", "far", "near"),
+        ("w(", "near", "near"),
+    ]
+    for ax, (symbol, a, b) in zip(figures[0].axes, names, strict=True):
+        assert symbol in ax.get_ylabel()
+        assert ax.get_title() == rf"{a} $\times$ {b}"
+        model, data = ax.lines[:2]
+        assert_allclose(data.get_xdata(), np.unique(bundle.field.separations))
+        assert_allclose(data.get_ydata(), model.get_ydata()[::2])

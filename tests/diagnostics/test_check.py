@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -99,3 +100,18 @@ def test_every_stage_shows_its_progress(write_yaml, capsys, monkeypatch):
     assert main(["check", write_yaml(cobaya_input(data="xi.txt", n_lags=6))]) == 0
     shown = capsys.readouterr().err
     assert all(work in shown for work in (" theories", " simulations", "Comparing with"))
+
+
+@pytest.mark.parametrize(("k0", "fits"), [(0.85, True), (1.5, False)])
+def test_a_model_without_free_parameters(check, measured, k0, fits):
+    report = check(measured, params={"A": 1.4, "k0": k0})
+    assert (report["dof"], report["best_fit"], report["gaussian"]) == (31, {}, None)
+    assert (report["p_value"] > 0.01) == fits
+
+
+def test_a_rejected_fit_shows_no_absurd_numbers(check, measured, capsys):
+    report = check(1e6 * measured, form="gaussian")
+    shown = capsys.readouterr().out
+    assert "mend the fit first" in shown
+    assert not re.search(r"\+/-|sigma|\d{7}", shown.replace(str(Path.cwd()), ""))
+    assert report["gaussian"]["adequate"] is None

@@ -613,6 +613,62 @@ def test_cosmosiss_cuts_are_in_arcmin_and_count_as_the_file_does():
     assert "NAME_I_J" in refusal(kept_by, {"angle_range_xip_3": "6 9"}, field)
 
 
+def test_cosmosiss_limits_are_strict_and_in_the_files_unit(workdir):
+    three = qg.calibrate(given := angular(SOURCES, SOURCES, LENSES))
+    write_two_point("2pt.fits", three.field, three.xi_mean, three.xi_cov)  # in degrees
+    for factor, dropped in (1 - 1e-12, 1), (1 + 1e-5, 2):
+        cuts = {"angle_range_xip_1_1": [CENTRES[1] / 60 * factor, 16]}
+        like = qg.XiLikelihood(three, form="gaussian", data="2pt.fits", cuts=cuts)
+        assert like.field.size == three.field.size - dropped
+        assert_array_equal(pickle.loads(pickle.dumps(like)).data, like.data)
+        assert matched("2pt.fits", given | {"cuts": cuts})[0].size == like.field.size
+
+
+def test_decades_limit_is_just_above_an_angle(public_data):
+    file = public_data / "shear" / "decade_ngc.fits"
+    sizes = [
+        matched(
+            file,
+            angular() | {"cuts": {"angle_range_xip_1_1": [low, 999]}},
+            edges=None,
+            tracers=None,
+        )[0].size
+        for low in (5.658, 5.659)  # ANG is 5.65861
+    ]
+    assert sizes == [397, 396]
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "angel_range_xip_1_2",
+        "angle_rang_xip_1_2",
+        "anglerange_xip_1_2",
+        "datasets",
+        "cuts_wtheta",
+    ],
+)
+def test_a_misspelt_cut_gets_a_warning(workdir, five, caplog, slip):
+    others = "data_file = 2pt.fits\ncovmat_name = COVMAT\nbin_avg_1_2 = T\ncut_wtheta = 1,2"
+    (workdir / "run.ini").write_text(f"{others}\n{slip} = 60 999")
+    kept_by("run.ini", five.field)
+    assert [message.split()[2] for message in caplog.messages] == [slip]
+
+
+def test_columns_are_named_as_the_message_advises(workdir, five):
+    """The header is KV450's."""
+    field, shear = (
+        five.field,
+        np.flatnonzero(np.char.startswith(five.field.statistics, "xi"))[::-1],
+    )
+    sign = 1 + (field.statistics == "xi_minus")
+    rows = np.c_[field.positions, field.separations, five.xi_mean, sign, field.pairs][shear]
+    np.savetxt("xi.txt", rows, header="i theta(i)' xi_p/m(i) (p=1, m=2) itomo jtomo")
+    cuts = {"statistic": ["gamma_t", "w"], "drop": True}
+    data = advice(refusal(data_of, five, "xi.txt", cuts=cuts), "as in", "xi.txt")
+    assert_array_equal(data_of(five, data, cuts=cuts), five.xi_mean[shear[::-1]])
+
+
 def test_des_y3_keeps_its_published_227_points(public_data):
     pytest.importorskip("astropy")
     field, _ = matched(public_data / "shear" / "des_y3.fits", edges=None, tracers=None)
@@ -665,6 +721,24 @@ def test_absurd_data_are_named(radial, rng, caplog, slip, cause):
     xi = rng.multivariate_normal(radial.xi_mean, radial.xi_cov)
     data_of(radial, slip(xi, radial.field.separations))
     assert cause in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"), [("K", 1e-12), ("mK", 1e-6), ("dT/T", 1.35e-13)]
+)
+def test_data_far_below_their_errors_have_their_unit_named(rng, caplog, unit, factor):
+    """Even where the fiducial's own signal is too weak to be missed."""
+    ell = np.arange(2.0, 24)
+    field = {
+        "kind": "angular",
+        "area": 41252,
+        "unit": "deg",
+        "edges": [40, 60, 90],
+        "remove": "none",
+    }
+    bundle = qg.calibrate({"field": field, "spectrum": {"file": np.c_[ell, 6000 / ell**2]}})
+    data_of(bundle, factor * (bundle.xi_mean + np.sqrt(bundle.xi_cov.diagonal())))
+    assert f"a map in {unit} and a spectrum in uK^2" in caplog.text
 
 
 @pytest.mark.parametrize("gross", [True, False])

@@ -1,5 +1,6 @@
 """Nothing is lost or half written, and what is too large is refused before it is made."""
 
+import errno
 import gzip
 import os
 import subprocess
@@ -198,3 +199,21 @@ def test_a_table_at_the_limits_is_read(workdir, monkeypatch, encoding):
     monkeypatch.setattr(limits, "TEXT_CELLS", 40_001)
     Path("full.csv").write_bytes(("1.25, 2.5\r\n" * 20_000).encode(encoding))
     assert read_table("full.csv", "data").values.shape == (20_000, 2)
+
+
+def test_a_full_disk_leaves_none_of_several_files(tmp_path, monkeypatch):
+    def fsync(descriptor):
+        if os.fstat(descriptor).st_size > 10:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    content = {
+        tmp_path / "small": b"1",
+        tmp_path / "large": bytes(99),
+        tmp_path / "last": b"2",
+    }
+    with pytest.raises(
+        OSError, match=r"device; nothing was written or replaced: '.*large'"
+    ):
+        files.write_all(content, overwrite=False)
+    assert not list(tmp_path.iterdir())

@@ -60,7 +60,7 @@ class TableSpectrum(Spectrum):
                 f"the table has {rows.shape[1]} columns. It needs {count + 1}: the "
                 f"wavenumber, and then each pair of tracers in the order 11, 12, .., 22, .."
                 f" Choose among more, as in "
-                f"{{file: cl.txt, columns: {[*range(1, count + 1)]}}}."
+                f"{{file: FILE, columns: {[*range(1, count + 1)]}}}."
             )
         k = field.wavenumbers[: len(field.wavenumbers) // count]
         values = np.array([_interpolate(k, rows[:, 0], column) for column in rows.T[1:]])
@@ -103,7 +103,7 @@ def _by_spin(rows: Array, labels: list[str], field: BinnedField) -> Array:
     raise InputError(
         f"the table holds the CMB's {', '.join(labels)}, which are not the pairs of this "
         f"field. List each pair's column in the order 11, 12, .., 22, .., as in "
-        f"{{file: cl.txt, columns: [{', '.join(wanted)}]}}."
+        f"{{file: FILE, columns: [{', '.join(wanted)}]}}."
     )
 
 

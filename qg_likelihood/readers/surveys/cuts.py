@@ -1,6 +1,7 @@
 """The option ``cuts``: which bins to use, as our rules or as CosmoSIS's entries."""
 
 import configparser
+import difflib
 import logging
 import os
 import re
@@ -14,6 +15,7 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood._support.files import decode, find, read_bytes
+from qg_likelihood._support.text import first_few
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
@@ -27,18 +29,22 @@ _DEEPEST_INCLUDE = 10
 
 
 class Rule(NamedTuple):
-    """Of the `chosen` entries, keep those from `low` to `high`: by default none."""
+    """Of the `chosen` entries, keep those from `low` to `high`: by default none.
+
+    Limits `by_cosmosis` are in the unit of a 2pt-FITS file, or else in arcmin.
+    """
 
     chosen: Flags
     low: float = np.inf
     high: float = -np.inf
+    by_cosmosis: bool = False
 
 
 def read_cuts(cuts: Any, field: BinnedField, folder: Path | None = None) -> list[Rule]:
     """One rule or a list of them, perhaps as YAML text. See `_rules` for what one is."""
     if isinstance(cuts, str) and not _is_ini(cuts):
         cuts = options.parse_yaml(cuts, "the option cuts")
-    single = isinstance(cuts, Mapping | str | os.PathLike)
+    single = isinstance(cuts, Mapping | str | os.PathLike | Rule)
     listed = [] if cuts is None else [cuts] if single else cuts
     rules = []
     for number, item in enumerate(options.sequence(listed, "cuts", f"[{_EXAMPLE}]"), 1):
@@ -47,29 +53,43 @@ def read_cuts(cuts: Any, field: BinnedField, folder: Path | None = None) -> list
     return rules
 
 
-def passing(rules: list[Rule], field: BinnedField, at: Array | None = None) -> Flags:
+def passing(
+    rules: list[Rule], field: BinnedField, ang: Array | None = None, at: Array | None = None
+) -> Flags:
     """The entries that pass every rule, by their mean separations or `at` these.
 
     A limit that is one of a bin's usual centres keeps that bin, since users copy limits
-    from a file's column of separations. The result does not depend on any data file, so
-    that the same cuts choose the same bins of every mock.
+    from a file's column of separations. CosmoSIS instead compares its limits strictly with
+    the column ANG of a 2pt-FITS file, as it stands. If there is one, that is `ang`.
     """
     at = field.separations if at is None else at
     kept = np.ones(field.size, dtype=bool)
-    for chosen, low, high in rules:
-        above = (at >= low) | _is_a_centre(low, field)
-        kept &= ~chosen | (above & ((at <= high) | _is_a_centre(high, field)))
+    for chosen, low, high, by_cosmosis in rules:
+        if by_cosmosis and ang is not None:
+            kept &= ~chosen | ((low <= ang) & (ang <= high))
+            continue
+        inner, outer = field.bin_edges.T
+        centres = [np.sqrt(inner * outer), (inner + outer) / 2]
+        if by_cosmosis and isinstance(field, AngularField):
+            low, high = np.multiply([low, high], UNITS["arcmin"] / field.radians)
+        else:  # a mean is what ANG holds, so a mock is then cut as the survey's file is
+            centres.append(field.separations)
+        above = (at >= low) | _is_a_centre(low, centres, field)
+        kept &= ~chosen | (above & ((at <= high) | _is_a_centre(high, centres, field)))
     if not kept.any() and at is field.separations:
+        told = at if ang is None or not any(rule.by_cosmosis for rule in rules) else ang
         raise InputError(
-            f"the cuts leave no bin. The separations run from {at.min():.4g} to "
-            f"{at.max():.4g}."
+            f"the cuts leave no bin. The separations run from {told.min():.4g} to "
+            f"{told.max():.4g}."
         )
     return kept
 
 
-def kept_by(cuts: Any, field: BinnedField, folder: Path | None = None) -> Flags:
+def kept_by(
+    cuts: Any, field: BinnedField, folder: Path | None = None, ang: Array | None = None
+) -> Flags:
     """The entries that the option ``cuts`` keeps."""
-    return passing(read_cuts(cuts, field, folder), field)
+    return passing(read_cuts(cuts, field, folder), field, ang)
 
 
 def describe_kept(field: BinnedField) -> str:
@@ -81,25 +101,26 @@ def describe_kept(field: BinnedField) -> str:
         spans.setdefault((statistic, span), []).append(str(pair))
     names = [statistic for statistic, _ in spans]
     return "; ".join(
-        f"{statistic}{' '.join(['', *pairs]) * (names.count(statistic) > 1)}: {span}"
-        for (statistic, span), pairs in spans.items()
+        f"{' '.join([name, *pairs]) if names.count(name) > 1 else name}: {span}"
+        for (name, span), pairs in spans.items()
     )
 
 
-def _is_a_centre(limit: float, field: BinnedField) -> Flags | bool:
+def _is_a_centre(limit: float, centres: list[Array], field: BinnedField) -> Flags | bool:
     """Whether a bin's centre rounds to the limit, at its own digits or at three."""
     if not 0 < limit < np.inf:
         return False
     digits = Decimal(repr(float(limit)))
     last = min(int(digits.as_tuple().exponent), digits.adjusted() - 2)
     low, high = field.bin_edges.T
-    centres = np.array([np.sqrt(low * high), (low + high) / 2, field.separations])
-    near = np.abs(centres - limit).min(axis=0) <= 10.0**last / 2 + 1e-12 * limit
+    near = np.abs(np.array(centres) - limit).min(axis=0) <= 10.0**last / 2 + 1e-12 * limit
     return np.asarray(near & (low < limit) & (limit < high))
 
 
 def _rules(item: Any, field: BinnedField, folder: Path | None) -> list[Rule]:
     """Our own rule; or CosmoSIS's entries, as a block, as text or in an ``.ini`` file."""
+    if isinstance(item, Rule):
+        return [item]
     if isinstance(item, str) and "=" in item:
         return _cosmosis_rules(_ini_entries(item, None, folder), field)
     if isinstance(item, os.PathLike) or (isinstance(item, str) and _is_ini(item)):
@@ -157,7 +178,7 @@ def _of_pairs(value: Any, field: BinnedField, among: Flags) -> Flags:
         known = np.unique(field.pairs[among], axis=0).tolist()
         raise InputError(
             f"the field has no bins of this statistic for the pair {pairs[found.argmin()]}"
-            f". It has {', '.join(map(str, known[:12]))}{', ..' * (len(known) > 12)}."
+            f". It has {first_few(known, 12)}."
         )
     return matches.any(axis=1)
 
@@ -176,7 +197,7 @@ def checked_pair(value: Any, field: BinnedField) -> list[int]:
 
 
 def _cosmosis_rules(entries: Mapping[str, Any], field: BinnedField) -> list[Rule]:
-    """The options of CosmoSIS's ``2pt_like``, whose angles are in arcmin.
+    """The options of CosmoSIS's ``2pt_like``.
 
     As there, an entry for a statistic or a pair that is not in the data does nothing.
     """
@@ -202,7 +223,7 @@ def _cosmosis_rules(entries: Mapping[str, Any], field: BinnedField) -> list[Rule
                 unknown.add(table)
             elif found[1]:
                 chosen = _of_bins(statistic, int(found[2]), int(found[3]), field)
-                rules.append(Rule(chosen, *_angle_range(value, field)))
+                rules.append(Rule(chosen, *_angle_range(value), by_cosmosis=True))
             else:
                 pairs = _bin_pairs(value)
                 rules += [Rule(_of_bins(statistic, a, b, field)) for a, b in pairs]
@@ -222,7 +243,8 @@ def _cosmosis_rules(entries: Mapping[str, Any], field: BinnedField) -> list[Rule
 
 
 def _words(value: Any) -> list[str]:
-    return re.findall(r"[^\s,\[\]()'\"]+", str(np.asarray(value, object).tolist()))
+    text = " ".join(map(str, np.asarray(value, object).ravel()))
+    return re.findall(r"[^\s,\[\]()'\"]+", text)
 
 
 def _switch(name: str, value: Any, field: BinnedField) -> Rule:
@@ -237,14 +259,13 @@ def _switch(name: str, value: Any, field: BinnedField) -> Rule:
     return Rule((field.pairs[:, 0] != field.pairs[:, 1]) & on)
 
 
-def _angle_range(value: Any, field: AngularField) -> tuple[float, float]:
+def _angle_range(value: Any) -> tuple[float, float]:
     if len(words := _words(value)) != 2:
-        raise InputError(f"give two angles in arcmin, such as 2.5 250, not {value!r}.")
+        raise InputError(f"give two angles, such as 2.5 250, not {value!r}.")
     low, high = (options.real(word, "an angle") for word in words)
     if low > high:
         raise InputError(f"{low:g} is above {high:g}; swap them.")
-    factor = UNITS["arcmin"] / field.radians
-    return low * factor, high * factor
+    return low, high
 
 
 def _bin_pairs(value: Any) -> list[tuple[int, int]]:
@@ -299,11 +320,7 @@ def _ini_entries(text: str, section: Any, folder: Path | None) -> dict[str, str]
     parser = configparser.ConfigParser(strict=False, inline_comment_prefixes=(";", "#"))
     try:
         parser.read_string("\n".join(["[2pt_like]", *_ini_lines(text, folder)]), "cuts")
-        found = {
-            name: entries
-            for name in parser.sections()
-            if (entries := {k: parser[name][k] for k in parser[name] if _is_cut(k)})
-        }
+        found = {name: cut_entries(parser[name]) for name in parser.sections()}
     except configparser.Error as error:
         problem = " ".join(re.sub(r"\[line +\d+\]:", "", str(error)).split())
         raise InputError(f"not valid as an .ini file ({problem}). Correct it.") from None
@@ -319,8 +336,28 @@ def _ini_entries(text: str, section: Any, folder: Path | None) -> dict[str, str]
     return found[options.choice(section or next(iter(found)), found, "section")]
 
 
-def _is_cut(key: str) -> bool:
-    return key.startswith(("angle_range", "cut_")) or key == "data_sets"
+def cut_entries(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The cuts among a module's options. CosmoSIS passes over a misspelt one in silence."""
+    entries = {}
+    for key in section:
+        if key.startswith(("angle_range", "cut_")) or key == "data_sets":
+            entries[key] = section[key]
+        elif meant := _likely_cut(key):
+            logger.warning("The option %s is ignored. Did you mean %s?", key, meant)
+    return entries
+
+
+def _likely_cut(key: str) -> str | None:
+    """The cut that a key is a slip or two away from."""
+    words = key.split("_")
+    ends = ("_".join(words[i:]) for i in range(len(words)))
+    known = [
+        "data_sets",
+        "cut_cross",
+        *(f"cut_{end}" for end in words[1:2] if statistic_named(end)),
+    ]
+    known += [f"angle_range_{end}" for end in ends if re.fullmatch(r".+_\d+_\d+", end)]
+    return next(iter(difflib.get_close_matches(key, known, n=1, cutoff=0.85)), None)
 
 
 def _holds_cuts(entries: Mapping[str, str]) -> bool:

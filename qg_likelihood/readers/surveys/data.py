@@ -42,14 +42,18 @@ class Measured(NamedTuple):
     rearranged: bool
 
 
-def read_data(
-    data: Any, column: Any, whole: BinnedField, in_use: BinnedField, log: logging.Logger
-) -> Measured:
+def read_files(data: Any, column: Any, field: BinnedField) -> list[Rows]:
     """The option ``data``: what `read_rows` takes, `Rows`, a block, or a list of them."""
     several = isinstance(data, list | tuple) and any(
         isinstance(item, Mapping | str | os.PathLike | Rows) for item in data
     )
-    parts = [_read_part(item, column, whole) for item in (data if several else [data])]
+    return [_read_part(item, column, field) for item in (data if several else [data])]
+
+
+def at_entries(
+    parts: list[Rows], whole: BinnedField, in_use: BinnedField, log: logging.Logger
+) -> Measured:
+    """The values of these files at the entries in use."""
     source = ", ".join(rows.source for rows in parts)
     located = [locate(rows, whole, in_use) for rows in parts]
     entries = np.concatenate(located)
@@ -91,9 +95,14 @@ def _read_part(item: Any, column: Any, field: BinnedField) -> Rows:
     if isinstance(item, Rows):
         return item
     item = item if isinstance(item, Mapping) else {"file": item}
-    optional = "pair", "statistic", "column", "unit", "order"
+    optional = "pair", "statistic", "column", "columns", "unit", "order"
     options.check_keys(item, "key of data", ("file",), optional)
-    rows = read_rows(item["file"], item.get("column", column), unit=item.get("unit"))
+    rows = read_rows(
+        item["file"],
+        item.get("column", column),
+        names=item.get("columns"),
+        unit=item.get("unit"),
+    )
     if (unit := check_map_header(item["file"], field)) and "unit" not in item:
         rows = replace(rows, unit=unit)
     count = len(rows.values)

@@ -31,21 +31,29 @@ from qg_likelihood.readers.treecorr import Written, read_sections, settings_in
 
 
 def read_rows(
-    source: Any, column: Any = None, *, unit: Any = None, folder: Path | None = None
+    source: Any,
+    column: Any = None,
+    *,
+    names: Any = None,
+    unit: Any = None,
+    folder: Path | None = None,
 ) -> Rows:
     """A table, or a file of 2pt-FITS, SACC or TreeCorr; or an array like a table.
 
     `unit` is that of the angles, for a file that does not say it or says it wrongly.
+    `names` take the place of a table's header.
     """
     unit = None if unit is None else options.choice(unit, UNITS, "unit")
     if not isinstance(source, str | os.PathLike):
-        return _rows(Written(_table_of_array(source, "data"), {}), column, unit)
+        return _rows(Written(_table_of_array(source, "data"), {}), column, unit, names)
     path = find(source, "data file", beside=folder)
     found = _read_special(path, unit) or _read_plain(path)
     if isinstance(found, Written):
-        return _rows(found, column, unit)
-    if column is not None:
-        raise InputError(f"{path} labels its own values; leave data_column out.")
+        return _rows(found, column, unit, names)
+    if column is not None or names is not None:
+        raise InputError(
+            f"{path} labels its own values; leave data_column and `columns` out."
+        )
     return found
 
 
@@ -66,8 +74,16 @@ def with_order(rows: Rows, order: Any, unit: Any, folder: Path | None = None) ->
         raise InputError(f"{rows.source} labels its own values; leave `order` out.")
     if not isinstance(order, Mapping) or "file" not in order:
         return replace(rows, order=Order.from_options(order))
-    options.check_keys(order, "key beside the file of an order", ("file",), ("column",))
-    labelled = read_rows(order["file"], order.get("column"), unit=unit, folder=folder)
+    options.check_keys(
+        order, "key beside the file of an order", ("file",), ("column", "columns")
+    )
+    labelled = read_rows(
+        order["file"],
+        order.get("column"),
+        names=order.get("columns"),
+        unit=unit,
+        folder=folder,
+    )
     if len(labelled.values) != len(rows.values):
         raise InputError(
             f"{rows.source} has {len(rows.values)} rows, but {labelled.source}, which is "
@@ -86,8 +102,8 @@ def read_unlabelled(source: Any, name: str, folder: Path | None) -> Table:
     return found.table if isinstance(found, Written) else read_table(path, name)
 
 
-def _rows(written: Written, column: Any, unit: str | None) -> Rows:
-    return written.described(rows_of_table(written.table, column), unit)
+def _rows(written: Written, column: Any, unit: str | None, names: Any = None) -> Rows:
+    return written.described(rows_of_table(written.table, column, names), unit)
 
 
 def _table_of_array(array: Any, name: str) -> Table:

@@ -27,6 +27,7 @@ from qg_likelihood.readers.surveys.covariance import (
 )
 from qg_likelihood.readers.surveys.cuts import kept_by
 from qg_likelihood.readers.surveys.matching import (
+    ang_of_entries,
     locate,
     other_unit,
     rows_of_entries,
@@ -62,7 +63,7 @@ def field_and_covariance(
     whole: BinnedField
     if given and given.rows and given.rows.tracers:
         whole, rows = field_of_file(described, given.rows)
-        name = given.name + AS_STATED * had_no_labels(given.name)
+        name = given.name + AS_STATED if had_no_labels(given.name) else given.name
         given, labels = replace(given.only(rows), name=name), None
     else:
         labels = given.rows if given else None
@@ -70,7 +71,8 @@ def field_and_covariance(
     if table and table.rows is not None:  # only now are the tracers known that it may name
         by_pair = by_name(table.rows, table.labels, whole)
         whole = replace(whole, table=by_pair, pivot=table.pivot or middle(by_pair))
-    kept = np.flatnonzero(kept_by(block.get("cuts"), whole, folder))
+    ang = ang_of_entries([given.rows], whole) if given and given.rows else None
+    kept = np.flatnonzero(kept_by(block.get("cuts"), whole, folder, ang))
     if given and labels:
         given, kept = _arranged(given, labels, whole, kept)
     elif given and given.size == whole.size:
@@ -124,7 +126,7 @@ def _wrong_size(given: Covariance, whole: BinnedField, kept: int) -> str:
     names, count = dict.fromkeys(blocks), whole.size // len(blocks)
     pairs = ", ".join(f"{blocks.count(name)} pair(s) of {name}" for name in names)
     key = "file" if given.mocks is None else "mocks"
-    remedy = "Check the edges" + " and the tracers" * (len(blocks) > 1) + "."
+    remedy = "Check the edges and the tracers." if len(blocks) > 1 else "Check the edges."
     if given.size > whole.size:
         remedy += (
             f" If it also holds statistics that are not used, such as a quadrupole, say "

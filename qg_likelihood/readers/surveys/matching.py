@@ -108,6 +108,26 @@ def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
     return entries
 
 
+def ang_of_entries(files: Sequence[Rows], field: BinnedField) -> Array | None:
+    """Each entry's ANG, if any of the files is 2pt-FITS. Those it lacks get their mean."""
+    ang = None
+    for rows in files:
+        if rows.ang is None or rows.pairs is None or not isinstance(field, AngularField):
+            continue
+        numbers = tracer_numbers(with_spins_of(rows, field.tracers), field.tracers)
+        ours = replace(rows.in_unit(field.unit), pairs=numbers[rows.pairs - 1])
+        if ang is None:
+            ang = field.separations * rows.ang.max() / np.max(np.asarray(ours.separations))
+        blocks = field.bins.blocks()
+        for row, block in enumerate(_blocks_of_rows(ours, field, field)):
+            if (
+                block in blocks
+                and (entry := _bin_of_row(ours, row, field, blocks[block])[0]) >= 0
+            ):
+                ang[entry] = rows.ang[row]
+    return ang
+
+
 def _check_kind(rows: Rows, field: BinnedField) -> None:
     """Only a field of kind kernel can be told of any separation."""
     kind = rows.kind or (ANGLES if rows.unit else None)
@@ -219,7 +239,7 @@ def _by_position(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices
             given is None or np.array_equal(given, own[among]) for given, own in labels
         ):
             return field.positions[among]
-    cut = f", or the {in_use.size} left by the cuts" * (in_use.size < whole.size)
+    cut = f", or the {in_use.size} left by the cuts" if in_use.size < whole.size else ""
     raise InputError(
         f"{rows.source} holds {len(rows.values)} values, and does not say which bin each "
         f"is. Give the bundle's {whole.size} in its order{cut}; or state their order, "

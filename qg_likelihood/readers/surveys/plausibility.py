@@ -8,6 +8,7 @@ with the covariance, and with the inverse factor that the bundle keeps for the l
 """
 
 from collections.abc import Iterator
+from itertools import permutations
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,12 +19,15 @@ from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.readers.surveys.covariance import REARRANGED, had_no_labels
 from qg_likelihood.readers.surveys.data import Measured
 from qg_likelihood.readers.surveys.rows import Order
+from qg_likelihood.readers.temperature import KELVINS
 
 #: An honest fiducial is off by a factor of a few, and never by this.
 _FAR = 10.0
 #: In σ. With `_FAR`, a truth of five times the fiducial must be 10 of its own σ high,
 #: which happens once in 10⁴ even for the most skewed bin, the square of a single mode.
 _TAIL = 5.0
+#: One bin is within so many σ of zero about that often, and two within its root.
+_BY_CHANCE = 1e-6
 
 
 class Fiducial(Protocol):
@@ -40,12 +44,34 @@ class Fiducial(Protocol):
     def whitener(self, field: Field) -> tuple[Indices, Array]: ...
 
 
-def doubts(bundle: Fiducial, field: BinnedField, measured: Measured) -> list[str]:
+def data_warnings(bundle: Fiducial, field: BinnedField, measured: Measured) -> list[str]:
     """Warnings about the data at the entries that `field` has kept."""
     covariance = getattr(bundle.recipe, "covariance", None) or ""
     comparison = _Comparison(bundle, field, measured.xi)
     found = comparison.absurdity(measured), _unlike_the_covariance(measured, covariance)
     return [text for text in found if text]
+
+
+def far_below(data: Array, sigma: Array) -> bool:
+    """Whether values are closer to zero than their own scatter could leave them."""
+    return bool(np.abs(data / sigma).max() < _BY_CHANCE ** (1 / min(len(data), 2)))
+
+
+def _about_units(factor: float) -> str:
+    """Advice for data so many times the fiducial, with any units that would explain it."""
+    found = f"They are about {factor:.2g} times the fiducial. Check their unit"
+    pairs = [
+        (a, b)
+        for a, b in permutations(KELVINS, 2)
+        if "uK" in (a, b) and 1 / _FAR < factor * (KELVINS[a] / KELVINS[b]) ** 2 < _FAR
+    ]
+    if not pairs:
+        return f"{found} and sign, and the amplitude and the `convention` of the spectrum."
+    causes = ", or ".join(f"a map in {a} and a spectrum in {b}^2" for a, b in pairs)
+    return (
+        f"{found}: {causes} would give that. If so, calibrate with the map's, as in "
+        f"spectrum: {{file: FILE, unit: {pairs[0][0]}}}."
+    )
 
 
 def _unlike_the_covariance(measured: Measured, covariance: str) -> str | None:
@@ -103,9 +129,14 @@ class _Comparison:
         wrong = (wild := np.asarray(excess > _FAR)).copy()
         names = self.field.statistics
         whole = [np.flatnonzero(names == name) for name in np.unique(names)]
-        for rows in self.blocks + whole * (len(whole) < len(self.blocks)):
+        for rows in self.blocks + whole if len(whole) < len(self.blocks) else self.blocks:
             too_large = 2 * (excess[rows] > 1).sum() >= len(rows)
-            if too_large or (not wild[rows].any() and self._lacks_signal(rows)):
+            too_small = far_below(self.data[rows], self.sigma[rows])
+            if (
+                too_large
+                or too_small
+                or (not wild[rows].any() and self._lacks_signal(rows))
+            ):
                 wrong[rows] = True
         return wrong
 
@@ -158,6 +189,13 @@ class _Comparison:
     def _cause(self, rows: Indices) -> str:
         """The first usual slip whose correction makes these entries a fair fit."""
         data = self.data[rows]
+        for block in sorted(
+            self.blocks, key=lambda b: np.abs(self.data / self.sigma)[b].max()
+        ):
+            if self.data[block].any() and far_below(self.data[block], self.sigma[block]):
+                expected = np.hypot(self.mean[block], self.sigma[block])
+                factor = float(np.sqrt(np.mean((self.data[block] / expected) ** 2)))
+                return _about_units(factor)
         if len(rows) < 3 <= self.field.size or not np.ptp(data):
             return "If that marks a bin without a value, leave the bin out with `cuts`."
         rest = np.setdiff1d(np.arange(self.field.size), rows)
@@ -180,16 +218,15 @@ class _Comparison:
         power = min(fits, key=fits.__getitem__)
         misfit, factor = fits[power]
         if misfit < _TAIL and power and factor > 0:
+            how = (
+                ", as for a plot, or projected" if power == 1 else " squared, as for a plot"
+            )
             return (
-                f"They seem to be multiplied by the separation{' squared' * (power - 1)}, "
-                f"as for a plot{', or projected' * (power == 1)}. Give xi itself, perhaps "
-                f"by data_column."
+                f"They seem to be multiplied by the separation{how}. Give xi itself, "
+                f"perhaps by data_column."
             )
         if misfit < _TAIL and not power:
-            return (
-                f"They are about {factor:.2g} times the fiducial. Check their unit and "
-                f"sign, and the amplitude and the `convention` of the bundle's spectrum."
-            )
+            return _about_units(factor)
         return "Check the file, its column, its `order` and its unit, and the spectrum."
 
     def _slips(self, rows: Indices) -> Iterator[tuple[Array, Indices, str]]:

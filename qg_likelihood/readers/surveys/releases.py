@@ -74,6 +74,7 @@ def read_two_point(hdus: Any, path: Path, unit: str | None = None) -> Rows:
         statistics=np.repeat([_QUANTITIES[_quantities(table)] for table in tables], sizes),
         pairs=pairs,
         separations=_angles(tables, "ANG", path, unit),
+        ang=np.concatenate([table.data["ANG"] for table in tables], dtype=np.float64),
         edges=edges,
         unit="arcmin",
         tracers=tracers,
@@ -116,7 +117,7 @@ def _angles(tables: list[Any], column: str, path: Path, stated: str | None) -> A
         if (unit := stated or unit_named(written)) is None:
             raise InputError(
                 f"{path}: the unit of {column} in {table.name} is {written}. State it, as "
-                f"in {{file: {path.name}, unit: arcmin}}."
+                f"in {{file: FILE, unit: arcmin}}."
             )
         parts.append(
             table.data[column].astype(np.float64) * (UNITS[unit] / UNITS["arcmin"])

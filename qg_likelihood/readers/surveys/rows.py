@@ -88,8 +88,11 @@ class Order:
         """The orders that other codes use, the plainest first, with the rows of each."""
         names = tuple(dict.fromkeys(field.statistics.tolist()))
         which = (field.statistics[:, None] == np.array(names)).argmax(axis=1)
-        pairs = ["by_row", *["lens_first", "source_first"] * ("gamma_t" in names)]
-        pairs += list(PAIR_ORDERS)[1:] * (field.n_tracers > 1)
+        pairs = (
+            ["by_row", "lens_first", "source_first"] if "gamma_t" in names else ["by_row"]
+        )
+        if field.n_tracers > 1:
+            pairs += list(PAIR_ORDERS)[1:]
         ranks = {name: cls(pairs=name)._pair_ranks("", field) for name in pairs}
         nestings = _USUAL_NESTINGS if len(field.bins.blocks()) > 1 else [_NESTING]
         for nesting, way, pair, listed in product(
@@ -225,6 +228,8 @@ class Rows:
         NaN for a cell that is empty.
     pairs
         Tracers, counted from 1: the file's own `tracers` if it has them, else the field's.
+    ang
+        The column ANG of a 2pt-FITS file, in whatever unit that has.
     nominal
         Whether the `separations` are the very centres of the bins, in log or not.
     place
@@ -251,6 +256,7 @@ class Rows:
     statistics: np.ndarray | None = None
     pairs: Indices | None = None
     separations: Array | None = None
+    ang: Array | None = None
     nominal: bool = False
     edges: Array | None = None
     unit: str | None = None

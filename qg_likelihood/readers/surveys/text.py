@@ -3,7 +3,7 @@
 import gzip
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.fields.binned.bins import SPINS, STATISTICS, statistic_named
+from qg_likelihood.readers.delimited import clean_name
 from qg_likelihood.readers.surveys.rows import Rows, unit_named
 from qg_likelihood.readers.table import Table, are_whole
 
@@ -27,14 +28,19 @@ _SEPARATIONS = (
 _EDGES = (r"(r|s|theta|angle)_?(min|low?)", r"(r|s|theta|angle)_?(max|hi(gh)?|upp?)")
 _PROJECTED = r"r_?p(erp)?(_?(min|max|avg|mean|mid))?|pi_?max|w_?p"
 _TRACERS = r"(tracer|bin)_?1", r"(tracer|bin)_?2"
+_OPTION = "data_column (or `column` beside the `file`)"
+_COLUMNS = "[i, theta, xi, {1: xi_plus, 2: xi_minus}, tracer1, tracer2]"
 
 
-def rows_of_table(table: Table, column: Any = None) -> Rows:
-    """Find the values, and their labels. `column` is the option ``data_column``."""
+def rows_of_table(table: Table, column: Any = None, names: Any = None) -> Rows:
+    """Find the values and their labels, given ``data_column`` and ``columns``."""
     if table.values.ndim != 2:
         raise InputError(
             f"{table.source} has shape {table.values.shape}; give one bin per row."
         )
+    codes: Mapping[Any, Any] = {}
+    if names is not None:
+        table, codes = _renamed(table, names)
     if (
         len(table.values) == 1
         and not table.names
@@ -62,7 +68,7 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
     if separation is not None and separation in values.values():
         raise InputError(
             f"{table.source}: {table.title([separation])} cannot be both the separation "
-            f"and xi. Set data_column to one of {table.columns_text()}."
+            f"and xi. Set {_OPTION} to one of {table.columns_text()}."
         )
 
     cells = table.numbers(list(values.values()), gaps=True).T
@@ -74,7 +80,9 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
         source=table.source,
         values=cells[which, rows],
         place=lambda row: table.place(rows[row]),
-        statistics=_statistics(table) if "" in values else np.array(list(values))[which],
+        statistics=_statistics(table, codes)
+        if "" in values
+        else np.array(list(values))[which],
         pairs=table.numbers(tracers).astype(np.intp)[rows] if tracers else None,
         separations=None if separation is None else table.numbers([separation])[rows, 0],
         nominal=_named(table, _SEPARATIONS[0]) is not None,
@@ -82,6 +90,16 @@ def rows_of_table(table: Table, column: Any = None) -> Rows:
         unit=_unit(table, edges or ([] if separation is None else [separation])),
         kind="projected distances" if _named(table, _PROJECTED) is not None else None,
     )
+
+
+def _renamed(table: Table, names: Any) -> tuple[Table, Mapping[Any, Any]]:
+    """Among the names, a block stands for the column of statistics, and gives its codes."""
+    listed = options.sequence(names, "columns", _COLUMNS)
+    if len(listed) != (width := table.values.shape[1]):
+        raise InputError(f"{table.source} has {width} columns; name each under `columns`.")
+    codes = next((name for name in listed if isinstance(name, Mapping)), {})
+    plain = ["statistic" if name is codes else clean_name(str(name)) for name in listed]
+    return replace(table, names=plain), codes
 
 
 def _unit(table: Table, columns: Sequence[int]) -> str | None:
@@ -97,13 +115,15 @@ def _unit(table: Table, columns: Sequence[int]) -> str | None:
     return unit_named(found[1]) if found else None
 
 
-def _statistics(table: Table) -> np.ndarray | None:
+def _statistics(table: Table, codes: Mapping[Any, Any]) -> np.ndarray | None:
     """Those in a column named ``statistic``, if there is one."""
     if (column := _named(table, "stat(istic)?")) is None:
         return None
-    names = []
+    names, meanings = [], {str(code).lower(): str(name) for code, name in codes.items()}
     for row, cell in enumerate(table.cells(column)):
-        name = cell.strip("\"' ").lower()
+        number = table.values[row, column]
+        name = cell.strip("\"' ").lower() if np.isnan(number) else f"{number:g}"
+        name = meanings.get(name, name)
         with naming(table.place(row)):
             names.append(
                 options.choice(statistic_named(name) or name, STATISTICS, "statistic")
@@ -136,7 +156,7 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
     found = [statistic_named(name) for name in table.names]
     named = {statistic: found.index(statistic) for statistic in SPINS if statistic in found}
     if wanted is not None:
-        chosen = table.find(wanted, "data_column")
+        chosen = table.find(wanted, _OPTION)
         return {s: i for s, i in named.items() if i == chosen} or {"": chosen}
     if (plain := _named(table, "xi|value")) is not None:
         return {"": plain}
@@ -159,8 +179,9 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
             return {"": left[0]}
     raise InputError(
         f"{table.place(0)}: {width} columns, and none of them is named xi, xip, xim, gamT "
-        f"or w. Set data_column to one of {table.columns_text()}. Counts of pairs must be "
-        f"turned into a correlation function first."
+        f"or w. Set {_OPTION} to one of {table.columns_text()}; or name them all, as in "
+        f"{{file: FILE, columns: {_COLUMNS}}}. Counts of pairs must be turned into "
+        f"a correlation function first."
     )
 
 
