@@ -24,7 +24,7 @@ from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.calibration.job import Job
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
-from qg_likelihood.fields.periodic import Modes, PeriodicField
+from qg_likelihood.fields.periodic import FourierModes, PeriodicField
 from qg_likelihood.maths.gamma_draws import gamma_blocks
 from qg_likelihood.maths.gamma_sums import logpdf_gamma_sum, saddle_means
 from qg_likelihood.maths.partial_correlation import block_size, x_of_columns
@@ -89,7 +89,7 @@ def calibrate_exactly(
 class _Simulation:
     """Streams weighted realisations of y through running sums, for all bins at once."""
 
-    def __init__(self, modes: Modes, mode_powers: Array) -> None:
+    def __init__(self, modes: FourierModes, mode_powers: Array) -> None:
         means = modes.means(mode_powers / mode_powers.max())
         shares = means / means.sum() / modes.shapes  # so ξ is in units of the mean ξ0
         # Largest first, where Sobol' points are most even. The rest cannot affect ξ.

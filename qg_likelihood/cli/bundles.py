@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import atomic_write, prepare_output
 from qg_likelihood._support.ranks import Team
 from qg_likelihood.bundle import Bundle, find_bundle
@@ -15,11 +14,8 @@ from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.mocks import calibrate_mocks
 from qg_likelihood.cli.output import describe, showing_notes
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields import Field
-from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms import Settings, stand_in
-from qg_likelihood.readers.measured_xi import format_measurement
-from qg_likelihood.readers.surveys.text import format_binned
+from qg_likelihood.readers.surveys.text import format_xi
 from qg_likelihood.transform import bounds_error
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
@@ -111,19 +107,13 @@ def mock(args: Namespace) -> None:
     origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
     method = [text] if (text := bundle.how_simulated(field, 1)) else []
     with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
-        file.write(_formatted(args.output, field, xi, [_MOCK_MARK, origin, *method]))
+        file.write(format_xi(args.output, field, xi, [_MOCK_MARK, origin, *method]))
     print(f"Wrote {args.output}: {origin}", *method, sep="\n")
     if earlier:
         print(f"It replaces the mock with {earlier}")
     if not field.possible(xi):
         lags = bounds_error(xi, "xi").lag
         print(f"WARNING: this spectrum is too steep for float64; set n_lags below {lags}.")
-
-
-def _formatted(path: Path, field: Field, xi: Array, comments: list[str]) -> bytes:
-    """Separation and ξ, unless the bins need more labels than their separation."""
-    labelled = isinstance(field, BinnedField) and format_binned(path, field, xi, comments)
-    return labelled or format_measurement(path, field.separations, xi, comments)
 
 
 def _earlier_mock(path: Path) -> str | None:

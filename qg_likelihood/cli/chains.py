@@ -30,36 +30,17 @@ _ENOUGH = 50  # independent samples, which give an error bar to 10%
 
 def plot(args: Namespace) -> None:
     """Print the constraints of some chains, and make their triangle plot."""
-    report_and_plot(
-        args.roots,
-        args.output,
-        burn_in=args.burn_in,
-        params=args.params,
-        labels=args.labels,
-        marks=dict(args.mark),
-    )
-
-
-def report_and_plot(
-    roots: Sequence[str],
-    path: Path,
-    *,
-    burn_in: float,
-    params: Sequence[str] | None = None,
-    labels: Sequence[str] | None = None,
-    marks: dict[str, float] | None = None,
-) -> None:
-    """The work of ``plot``, which ``demo`` shares."""
+    roots, path, labels, marks = args.roots, args.output, args.labels, dict(args.mark)
     check_format(path)
     if labels and len(labels) != len(roots):
         raise InputError(f"--labels needs one label for each of the {len(roots)} chains.")
-    chains = [Chain.load(root, burn_in) for root in roots]
+    chains = [Chain.load(root, args.burn_in) for root in roots]
     names = labels or legend_labels(chains)
-    params = params or [p for p in chains[0].sampled if all(p in c.names for c in chains)]
-    if not params:
+    shared = [p for p in chains[0].sampled if all(p in c.names for c in chains)]
+    if not (params := args.params or shared):
         raise InputError("the chains share no sampled parameter; plot them one by one.")
     for chain in chains:
-        for name in [*params, *(marks or ())]:
+        for name in [*params, *marks]:
             options.choice(name, chain.names, f"parameter of {chain.root}:")
         _warn_if_short(chain, params)
 
@@ -68,7 +49,7 @@ def report_and_plot(
         for label, c in zip(names, chains, strict=True)
     ]
     print(f"\n{format_table(['', *params], rows)}\n")
-    marked = ", ".join(f"{k} = {v:g}" for k, v in (marks or {}).items())
+    marked = ", ".join(f"{k} = {v:g}" for k, v in marks.items())
     plot_triangle(
         chains,
         params,

@@ -110,7 +110,7 @@ def _table(summary: dict[str, Any], names: Sequence[str]) -> str:
     header = ["form", "68% region", "95% region", *(f"bias in {p}" for p in names)]
     rows = [
         [
-            label + "*" * entry["too_coarse"],
+            f"{label}*" if entry["too_coarse"] else label,
             *(cell(entry[f"coverage_{level}"], ".1%", ".1%") for level in LEVELS),
             *(cell(entry["bias"][name], "+.2g", ".1g") for name in names),
             *(cell(entry[key], ".3f", ".3f") for key in logs),

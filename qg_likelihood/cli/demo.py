@@ -13,6 +13,7 @@ from tqdm import tqdm
 from qg_likelihood._support.files import shipped
 from qg_likelihood._support.text import shell
 from qg_likelihood._support.threads import thread_count
+from qg_likelihood.cli.parser import build_parser
 from qg_likelihood.errors import InputError
 
 _CHAINS = ("gaussian", "quasi_gaussian")
@@ -27,9 +28,12 @@ def demo(args: Namespace) -> None:
     for start in range(0, len(roots), together):
         _run(roots[start : start + together])
 
-    from qg_likelihood.cli.chains import report_and_plot  # slow, so after the first output
+    from qg_likelihood.cli.chains import plot  # slow, so after the first output
 
-    report_and_plot([*map(str, roots)], args.output / "triangle.png", burn_in=0.1)
+    figure = str(args.output.absolute() / "triangle.png")
+    plot(
+        build_parser().parse_args(["plot", *map(str, roots), "-o", figure, "--burn-in=0.1"])
+    )
 
 
 def _run(roots: list[Path]) -> None:
@@ -44,7 +48,7 @@ def _run(roots: list[Path]) -> None:
             for child, (root, bar) in list(running.items()):
                 if done := child.poll() is not None:
                     del running[child]
-                bar.set_postfix_str(_progress(root) + ", done" * done)
+                bar.set_postfix_str(f"{_progress(root)}, done" if done else _progress(root))
     for root, child in zip(roots, children, strict=True):
         if child.returncode:
             raise InputError(f"the chain {root.name} failed. Its log is {root}.log.")

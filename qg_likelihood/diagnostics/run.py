@@ -27,7 +27,7 @@ from qg_likelihood.diagnostics.theory import RunTheory, Theories
 from qg_likelihood.errors import InputError
 from qg_likelihood.forms import Form, Settings, find_form, stand_in
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
-from qg_likelihood.readers.selection import DataOptions, select
+from qg_likelihood.readers.selection import DataOptions, select_for
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -74,7 +74,7 @@ class Run:
             form = find_form(self.options["form"], self.bundle)
             self.settings = Settings(**self._options_of(Settings))
             chosen = DataOptions(**self._options_of(DataOptions))
-            self.field, self.data, _ = select(self.bundle.field, chosen, logger)
+            self.field, self.data, _ = select_for(self.bundle, chosen, logger)
             self.form = form(self.bundle, self.field, self.settings)
             others = [name for name in self.info["likelihood"] if name != self.name]
             product = self._product()

@@ -19,7 +19,7 @@ from qg_likelihood.fields.lags import LagField, checked_estimate, lags_within
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class FourierModes:
     """ξ as a sum of independent modes, which is what makes a periodic field tractable.
 
         ξ_m = Σ_n P_n `xi0_per_power`[n] `cosines`[n, m].
@@ -72,9 +72,9 @@ class Modes:
 
         return given_theories
 
-    def first(self, n_lags: int) -> "Modes":
+    def first(self, n_lags: int) -> "FourierModes":
         """The same modes, at fewer lags."""
-        return Modes(self.cosines[:, :n_lags], self.xi0_per_power, self.shapes)
+        return FourierModes(self.cosines[:, :n_lags], self.xi0_per_power, self.shapes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -150,7 +150,7 @@ class PeriodicField(LagField, SpectralField):
         return read_only(norms * (2 * np.pi / self.length))
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> FourierModes:
         n = self._frequencies
         phase = np.outer(np.arange(self._highest + 1), np.arange(self.n_lags))
         table = np.cos(2 * np.pi * (phase % self.n_grid) / self.n_grid)
@@ -158,7 +158,7 @@ class PeriodicField(LagField, SpectralField):
         repeats = (np.diff(n, axis=1) == 0).sum(axis=1)
         orders = math.factorial(self.dims) / np.array([1, 2, 6])[repeats]
         vectors = orders * 2.0 ** np.count_nonzero(n, axis=1)
-        return Modes(
+        return FourierModes(
             cosines=read_only(table[n].mean(axis=1)),
             xi0_per_power=read_only(vectors / self.length**self.dims),
             shapes=read_only(self.count * vectors / 2),  # n and -n are one mode

@@ -25,7 +25,7 @@ from scipy.linalg.lapack import dposv
 
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.periodic import Modes
+from qg_likelihood.fields.periodic import FourierModes
 from qg_likelihood.forms.base import PowersForm, Step, Table
 from qg_likelihood.maths.gamma_sums import match_modes
 
@@ -71,7 +71,7 @@ class _Solver:
     stay well conditioned however steep the spectrum.
     """
 
-    def __init__(self, modes: Modes, xi: Array) -> None:
+    def __init__(self, modes: FourierModes, xi: Array) -> None:
         self._shapes, root = modes.shapes, np.sqrt(modes.shapes)[:, None]
         reference = _flattest_modes(modes, xi / xi[0])
         self._q, r = np.linalg.qr(reference[:, None] * root * modes.cosines)
@@ -149,7 +149,7 @@ class _Solver:
         return (ratio - np.log(ratio) - 1) @ self._shapes
 
 
-def _flattest_modes(modes: Modes, r: Array) -> Array:
+def _flattest_modes(modes: FourierModes, r: Array) -> Array:
     """The means of single modes, with the largest product, that give these r_n."""
     start = np.full(len(modes.shapes), 1 / modes.shapes.sum())
     means = match_modes(modes.cosines, modes.shapes, start, r)

@@ -30,9 +30,9 @@ from qg_likelihood.maths.partial_correlation import inverse_spectrum, x_of_vecto
 
 _TOLERANCE = 5e-4  # on the last relative step, which leaves an error of its square
 _QUICK_STEPS = 25  # after which a slower search takes over
-#: Up to this residue (see `_plan`), the error bars of a Gaussian spectrum are right to a
-#: tenth. A fiducial is raised if it has a tenth of it, and then to the second value.
-_MOST_RESIDUE, _RAISED_RESIDUE = 5.0, 0.01
+#: Up to this remainder (see `_plan`), the error bars of a Gaussian spectrum are right to
+#: a tenth. A fiducial is raised if it has a tenth of it, and then to the second value.
+_MOST_REMAINDER, _RAISED_REMAINDER = 5.0, 0.01
 #: Up to this distance in shape, those error bars are right to a quarter.
 _SHAPE_LIMIT = 0.1
 #: Two spectra have the same scatter, if the logs of its axes agree to this rms.
@@ -73,19 +73,19 @@ class TiltedForm(Form):
         """What to multiply the fiducial by before tilting it, and the limits of trust.
 
         A tilt changes 1/μ_n only by a sum of the lags' cosines. The rest of 1/μ_n, its
-        *residue*, stays in every tilted spectrum, and makes a higher or flatter one zigzag.
-        A higher fiducial has less, and will do if the cosines alone can follow its shape.
-        On a line with enough lags they can. In more dimensions they cannot in general.
+        *remainder*, stays in every tilted spectrum, and makes a higher or flatter one
+        zigzag. A higher fiducial has less, and will do if the cosines alone can follow its
+        shape. On a line with enough lags they can. In more dimensions they seldom can.
         """
-        if self._n == len(means):  # there is no residue
+        if self._n == len(means):  # there is no remainder
             return 1.0, {}
         inverse = means.mean() / means
-        residue = inverse - self._cosines @ np.linalg.lstsq(self._cosines, inverse)[0]
-        rms = max(float(np.sqrt(np.mean(residue**2))), 1e-30)
-        gain = rms / _RAISED_RESIDUE if rms > _MOST_RESIDUE / 10 else 1.0
+        remainder = inverse - self._cosines @ np.linalg.lstsq(self._cosines, inverse)[0]
+        rms = max(float(np.sqrt(np.mean(remainder**2))), 1e-30)
+        gain = rms / _RAISED_REMAINDER if rms > _MOST_REMAINDER / 10 else 1.0
         if self.field.dims > 1 or (gain > 1 and not self._cosines_follow(means)):
             return 1.0, {"shape": _SHAPE_LIMIT, "amplitude": MAX_DISTANCE}
-        highest = math.log(_MOST_RESIDUE * gain / rms)
+        highest = math.log(_MOST_REMAINDER * gain / rms)
         return gain, {"amplitude": highest, "last_lag": _LAST_LAG_LIMIT}
 
     def _cosines_follow(self, means: Array) -> bool:

@@ -150,7 +150,7 @@ class YDensity:
         """`count` values of t, and a row of y for each."""
         grid, _, cdf = self.t_table
         t = np.interp(rng.random(count), cdf, grid)
-        z = self._scatter.stretch(rng.standard_normal((count, self.n_y)), rng)
+        z = self._scatter.from_normal(rng.standard_normal((count, self.n_y)), rng)
         return t, self.from_normal(t, z)[0]
 
     def from_normal(self, t: Array, z: Array) -> tuple[Array, Array]:

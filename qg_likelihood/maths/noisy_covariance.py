@@ -14,12 +14,12 @@ CORRECTIONS = ("sellentin_heavens", "hartlap", "none")
 class WhitenedDensity(NamedTuple):
     """The density of a whitened vector z: log p = `log_peak` - `penalty`(z·z).
 
-    `stretch` turns rows of unit normals into draws from it.
+    `from_normal` turns rows of unit normals into draws from it.
     """
 
     log_peak: float
     penalty: Callable[[Any], Any]
-    stretch: Callable[[Array, np.random.Generator], Array]
+    from_normal: Callable[[Array, np.random.Generator], Array]
 
 
 def whitened_density(

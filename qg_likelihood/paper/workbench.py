@@ -25,7 +25,7 @@ ENCLOSED = (0.99, 0.95, 0.8, 0.5, 0.2)
 
 
 @dataclass(frozen=True)
-class Sample:
+class Realisations:
     """Realisations of ξ for a Gaussian spectrum with A = 1, on a field of length 100."""
 
     field: PeriodicField
@@ -55,20 +55,20 @@ class Workbench:
 
     def simulate(
         self, n_grid: int, k0: float, count: int, sampling: str = "sobol"
-    ) -> Sample:
+    ) -> Realisations:
         field = methods.periodic_field(n_grid, 100.0, n_grid // 2)
         powers = XiModel(field).mode_powers(A=1.0, k0=k0)
         rng = self.rng(f"{n_grid} {k0} {count} {sampling}")
         xi = methods.simulate_xi(field, powers, count, rng=rng, sampling=sampling)
-        return Sample(field, powers, xi)
+        return Realisations(field, powers, xi)
 
     @cached_property
-    def main(self) -> Sample:
+    def main(self) -> Realisations:
         """Sections 2, 3 and 5: N = 32 and L k0 = 80."""
         return self.simulate(32, 0.8, REALISATIONS)
 
     @cached_property
-    def appendix(self) -> Sample:
+    def appendix(self) -> Realisations:
         """Appendix B: L k0 = 100. Pseudo-random, so that standard errors hold."""
         return self.simulate(32, 1.0, 100_000, "random")
 

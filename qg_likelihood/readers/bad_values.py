@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, Flags
+from qg_likelihood._support.text import first_few
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.delimited import is_number
 from qg_likelihood.readers.table import Table
@@ -64,7 +65,7 @@ def check_one_kind_of_row(table: Table, columns: Sequence[int]) -> None:
                 "different series, give each a file of its own.",
                 table.source,
                 table.title([column]),
-                ", ".join(list(labels)[:4]) + ", .." * (len(labels) > 4),
+                first_few(list(labels), 4),
             )
 
 

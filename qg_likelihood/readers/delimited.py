@@ -211,7 +211,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """The rows, how they are written, and the lines that may be their header.
 
     `gaps` are the lines among the rows that were skipped, but may be lost values.
@@ -248,7 +248,7 @@ class Layout:
         return []
 
 
-def find_layout(text: str, path: Path, reading: Reading | None) -> Layout:
+def find_layout(text: str, path: Path, reading: Reading | None) -> TextLayout:
     """Sort the lines. With a `reading`, a row may be empty or hold whole numbers."""
     text = text.replace("\N{MINUS SIGN}", "-")
     for mark in reading.marks if reading else ():
@@ -285,7 +285,7 @@ def find_layout(text: str, path: Path, reading: Reading | None) -> Layout:
     nearest = sorted(above, reverse=True)[:8]
     header = nearest[0].text if titles and nearest[0] is titles[-1] else ""
     others = [line.text for line in nearest]
-    return Layout(rows, dialect, header, others, [line.number for line in among])
+    return TextLayout(rows, dialect, header, others, [line.number for line in among])
 
 
 def _find_rows(

@@ -149,7 +149,11 @@ def are_bins(separations: Array) -> bool:
 
 
 def format_measurement(
-    path: Path, separations: Array, xi: Array, comments: Sequence[str]
+    path: Path,
+    separations: Array,
+    xi: Array,
+    comments: Sequence[str],
+    names: str = "separation xi",
 ) -> bytes:
     """Separation and ξ at full precision: as ``.npy`` or as text, as `path` is named."""
     table, file = np.column_stack([separations, xi]), io.BytesIO()
@@ -157,7 +161,7 @@ def format_measurement(
         np.save(file, table)
         return file.getvalue()
     # Plain ASCII, so that numpy.loadtxt reads it in any locale.
-    lines = [*map(one_line, comments), "separation xi"]
+    lines = [*map(one_line, comments), names]
     header = "\n".join(lines).encode("ascii", "replace").decode()
     np.savetxt(file, table, fmt="%.17g", header=header)
     return (

@@ -4,11 +4,9 @@ A file holds a table for each sightline, or images of all. The first half of thi
 finds the columns in either layout, and the second says what they mean.
 """
 
-import gzip
 import io
 import math
 import warnings
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,11 +15,10 @@ import numpy as np
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood._support.files import read_bytes
+from qg_likelihood._support.files import FITS_MARK, first_bytes, read_bytes, reading
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.sightlines.series import Series
 
-_FITS_MARK = b"SIMPLE  ="
 _KEYWORDS = ("MEANZ", "MEANSNR", "MEANRESO", "WAVE_SOLUTION")
 _WAVELENGTHS = ("LOGLAM", "LAMBDA")
 _DELTAS = ("DELTA", "DELTA_BLIND")
@@ -52,12 +49,7 @@ class Entry:
 
 def is_fits(path: Path) -> bool:
     """Whether a file begins as FITS does, gzipped or not."""
-    try:
-        with gzip.open(path) as packed:
-            return packed.read(len(_FITS_MARK)) == _FITS_MARK
-    except (OSError, EOFError, zlib.error):
-        with path.open("rb") as file:
-            return file.read(len(_FITS_MARK)) == _FITS_MARK
+    return first_bytes(path).startswith(FITS_MARK)
 
 
 def fits_files_in(folder: Path) -> list[Path]:
@@ -94,18 +86,12 @@ def read_entries(path: Path) -> list[Entry]:
 
 def _extensions(path: Path) -> tuple[list[Entry], Entry, list[str]]:
     """The tables, all the images as one entry, and the columns of the first table."""
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise InputError(f"reading {path} needs astropy: pip install astropy") from None
-    content = read_bytes(path)
     tables, images, first_names = [], Entry(str(path), {}, {}), list[str]()
-    try:
-        # astropy only warns of a truncated file, and drops the rest of it.
-        with (
-            warnings.catch_warnings(action="error"),
-            fits.open(io.BytesIO(content)) as file,
-        ):
+    with reading(path, "FITS"):
+        from astropy.io import fits
+
+        warnings.simplefilter("error")  # astropy only warns of a file that is cut short
+        with fits.open(io.BytesIO(read_bytes(path))) as file:
             for number, hdu in enumerate(file[1:], start=1):
                 header = {k: v for k in _KEYWORDS if (v := hdu.header.get(k)) is not None}
                 if hdu.is_image and hdu.name in _USED:
@@ -120,10 +106,6 @@ def _extensions(path: Path) -> tuple[list[Entry], Entry, list[str]]:
                 }
                 tables.append(Entry(f"{path}, extension {number}", header, columns))
                 first_names = first_names or names
-    except Exception as error:  # astropy raises many kinds
-        raise InputError(
-            f"{path} is a damaged FITS file ({error}). Copy it again."
-        ) from None
     return tables, images, first_names
 
 
@@ -237,7 +219,7 @@ def _forest(entry: Entry, is_linear: bool) -> Forest:
         elif step:
             step *= math.log(10) * _SPEED_OF_LIGHT
 
-        notes = ["The deltas are blinded (DELTA_BLIND)"] * ("DELTA" not in columns)
+        notes = [] if "DELTA" in columns else ["The deltas are blinded (DELTA_BLIND)"]
         ivar, weight = columns.get("IVAR"), columns.get("WEIGHT", np.ones(len(delta)))
         # Only the files for P1D, which have MEANRESO, give the inverse variance of δ.
         if ivar is not None and "CONT" in columns and "MEANRESO" not in header:

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from qg_likelihood.fields import Field, LagField
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.readers.measured_xi import read_xi
 from qg_likelihood.readers.surveys.cuts import Rule, describe_kept, passing, read_cuts
-from qg_likelihood.readers.surveys.data import Measured, at_entries, read_files
+from qg_likelihood.readers.surveys.data import at_entries, read_files
 from qg_likelihood.readers.surveys.matching import ang_of_entries
 from qg_likelihood.readers.surveys.plausibility import Fiducial, data_warnings
 
@@ -42,13 +41,14 @@ class Selection(NamedTuple):
     source: str = "the fiducial"
 
 
-@singledispatch
-def select(field: Field, chosen: DataOptions, log: logging.Logger) -> Selection:
-    """Read the data, check them against the field, and cut both alike."""
-    raise InputError(f"there is no reader for the data of a field of kind {field.kind}.")
+def select_for(bundle: Fiducial, chosen: DataOptions, log: logging.Logger) -> Selection:
+    """Read the data, check them against the bundle, and cut them and its field alike."""
+    if isinstance(bundle.field, LagField):
+        return _select_lags(bundle.field, chosen, log)
+    assert isinstance(bundle.field, BinnedField)
+    return _select_bins(bundle, bundle.field, chosen, log)
 
 
-@select.register
 def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> Selection:
     if chosen.cuts is not None:
         raise InputError("even lags can be cut only from the end; set n_lags, not cuts.")
@@ -61,27 +61,9 @@ def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> S
     return Selection(field, xi, measured.source)
 
 
-@select.register
-def _select_bins(field: BinnedField, chosen: DataOptions, log: logging.Logger) -> Selection:
-    in_use, measured = _read_bins(field, chosen, log)
-    return Selection(in_use, *measured[:2]) if measured else Selection(in_use, None)
-
-
-def select_for(bundle: Fiducial, chosen: DataOptions, log: logging.Logger) -> Selection:
-    """`select`, with warnings if binned data cannot belong with this bundle."""
-    if not isinstance(bundle.field, BinnedField):
-        return select(bundle.field, chosen, log)
-    in_use, measured = _read_bins(bundle.field, chosen, log)
-    if measured is None:
-        return Selection(in_use, None)
-    for warning in data_warnings(bundle, in_use, measured):
-        log.warning("%s", warning)
-    return Selection(in_use, measured.xi, measured.source)
-
-
-def _read_bins(
-    field: BinnedField, chosen: DataOptions, log: logging.Logger
-) -> tuple[BinnedField, Measured | None]:
+def _select_bins(
+    bundle: Fiducial, field: BinnedField, chosen: DataOptions, log: logging.Logger
+) -> Selection:
     if chosen.n_lags is not None or chosen.xi0 is not None:
         raise InputError("n_lags and xi0 are for even lags. Choose among bins with `cuts`.")
     rules = read_cuts(chosen.cuts, field)
@@ -93,7 +75,7 @@ def _read_bins(
     if rules and log.isEnabledFor(logging.INFO):
         log.info("The cuts keep these bins of %s.", describe_kept(in_use))
     if not files:
-        return in_use, None
+        return Selection(in_use, None)
     measured = at_entries(files, field, in_use, log)
     told = measured.separations
     if (differs := (passing(rules, field, ang, told) != kept) & ~np.isnan(told)).any():
@@ -108,7 +90,9 @@ def _read_bins(
             measured.source,
             differs.sum(),
         )
-    return in_use, measured
+    for warning in data_warnings(bundle, in_use, measured):
+        log.warning("%s", warning)
+    return Selection(in_use, measured.xi, measured.source)
 
 
 def cuts_of(in_use: Field, whole: Field) -> Rule:

@@ -11,6 +11,7 @@ import numpy as np
 from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import PathLike
+from qg_likelihood._support.text import first_few
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers import bad_values
 from qg_likelihood.readers.delimited import Reading, clean_name, has_thousands
@@ -110,8 +111,7 @@ def read_pixels(
     else:
         pixels = Pixels(values.T, [*sigma.T])
     noise = [None if c is None else s for c, s in zip(errors, pixels.noise, strict=True)]
-    names = ", ".join(filter(None, map(table.name, series[:_FEW_NAMES])))
-    names += ", .." * (bool(names) and len(series) > _FEW_NAMES)
+    names = first_few([*filter(None, map(table.name, series))], _FEW_NAMES)
     message = "%s: %d series of %d pixels, in its %s%s."
     logger.info(message, table.source, *pixels.values.shape, layout, names and f": {names}")
     return dataclasses.replace(pixels, noise=noise if with_noise else ())

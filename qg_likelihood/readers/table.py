@@ -32,8 +32,8 @@ from qg_likelihood._support.files import (
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.delimited import (
     Dialect,
-    Layout,
     Reading,
+    TextLayout,
     clean_name,
     find_layout,
     how_to_skip,
@@ -80,7 +80,7 @@ class Table:
     lines: Sequence[int] = ()
     texts: dict[int, tuple[int, str]] = field(default_factory=dict)
     gaps: dict[int, tuple[int, str]] = field(default_factory=dict)
-    layout: Layout | None = None
+    layout: TextLayout | None = None
     turned: bool = False
     reading: Reading | None = None
 
@@ -246,7 +246,7 @@ def _from_array(values: ArrayLike, source: str) -> Table:
     return Table(source, floats[:, None] if floats.ndim == 1 else floats)
 
 
-def _from_text(layout: Layout, path: Path, reading: Reading | None) -> Table:
+def _from_text(layout: TextLayout, path: Path, reading: Reading | None) -> Table:
     lines, dialect = layout.rows, layout.dialect
     first_cells = dialect.split(lines[0][1])
     width = max(1, len(first_cells))
@@ -302,7 +302,7 @@ def _plain_numbers(line: str, dialect: Dialect) -> list[float]:
     return numbers if math.isfinite(sum(numbers)) else []
 
 
-def _names_around_clock(layout: Layout, width: int) -> list[str]:
+def _names_around_clock(layout: TextLayout, width: int) -> list[str]:
     """Between spaces, a date and its time of day are two cells under one name."""
     cells = layout.dialect.split(layout.rows[0].text)
     clocks = [i for i, cell in enumerate(cells) if i and re.match(r"\d\d?:\d\d", cell)]
@@ -310,7 +310,7 @@ def _names_around_clock(layout: Layout, width: int) -> list[str]:
     return [*names[: clocks[0]], "", *names[clocks[0] :]] if names else []
 
 
-def _check_single_column(layout: Layout, path: Path, reading: Reading | None) -> None:
+def _check_single_column(layout: TextLayout, path: Path, reading: Reading | None) -> None:
     """In one column, a blank line or a count at the top could shift every value."""
     (number, first), count = layout.rows[0], len(layout.rows) - 1
     stated = reading and reading.skipped is not None

@@ -91,7 +91,7 @@ class Axis:
         return InputError(
             f"{where}: {problem}. Times must lie on one even grid, which may have gaps. "
             f"To average the rows in even bins, pass their width, such as --bin-times "
-            f"{usual}{f' (in {times.unit})' * bool(times.unit)}. If these are not the "
+            f"{usual}{f' (in {times.unit})' if times.unit else ''}. If these are not the "
             f"times, pass --time-column with another column, or none."
         )
 

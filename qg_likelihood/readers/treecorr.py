@@ -146,7 +146,7 @@ class Pairs:
             logger.info(
                 "%s: rescaling each lag from its pairs to the good pixels.%s",
                 self.table.source,
-                " The means must have been subtracted first." * field.remove_mean,
+                " The means must have been subtracted first." if field.remove_mean else "",
             )
             return field.pair_counts / field.pair_counts[0]
         return 1.0

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
 
 import qg_likelihood as qg
 from qg_likelihood._support.options import read_yaml
@@ -68,25 +67,35 @@ def test_what_is_read_gives_the_exact_likelihoods_peak(public_data, boss):
     forests = read_forests(public_data / "boss/delta_Pk1D.fits.gz")
     pixels = [forest.series.rebinned(3) for forest in forests if forest.snr >= 2]
 
-    def chi2(scaled):
-        total, point = 0.0, (0.064 * scaled[0], scaled[1])
+    def chi2(amplitudes, n_F):
+        """The signal's covariance is linear in the amplitude."""
+        totals = np.zeros(len(amplitudes))
         for line, series in zip(field.sightlines, pixels, strict=True):
-            cov = pixel_covariance(
-                lambda k, z=line.z: pd13(k, z, *point), field, line, 0.06
+            good, g = np.ix_(series.good, series.good), series.values[series.good]
+            unit = pixel_covariance(
+                lambda k, z=line.z: pd13(k, z, 1, n_F), field, line, 0.06
             )
-            cov = cov[np.ix_(series.good, series.good)] + 100  # projects out the mean
-            g = series.values[series.good]
-            total += g @ np.linalg.solve(cov, g) + np.linalg.slogdet(cov)[1]
-        return total
+            noise = np.diag(line.sigma**2)
+            for i, amplitude in enumerate(amplitudes):
+                cov = (amplitude * (unit - noise) + noise)[
+                    good
+                ] + 100  # projects out the mean
+                totals[i] += g @ np.linalg.solve(cov, g) + np.linalg.slogdet(cov)[1]
+        return totals
 
-    peak = minimize(
-        chi2,
-        [1, -2.55],
-        method="COBYQA",
-        options={"initial_tr_radius": 0.1, "final_tr_radius": 1e-4},
-    ).x
-    assert 0.064 * peak[0] == pytest.approx(EXACT["A_F"], abs=2e-4)
-    assert peak[1] == pytest.approx(EXACT["n_F"], abs=2e-3)
+    # One step of Newton's method, from differences over a tenth of σ, finds the peak.
+    steps, offsets = np.array([2e-4, 2e-3]), np.array([-1, 0, 1])
+    grid = np.transpose(
+        [
+            chi2(EXACT["A_F"] + steps[0] * offsets, EXACT["n_F"] + steps[1] * i)
+            for i in offsets
+        ]
+    )
+    gradient = np.array([grid[2, 1] - grid[0, 1], grid[1, 2] - grid[1, 0]]) / 2
+    mixed = offsets @ grid @ offsets / 4
+    hessian = [[np.diff(grid[:, 1], 2)[0], mixed], [mixed, np.diff(grid[1], 2)[0]]]
+    assert np.linalg.eigvalsh(hessian).min() > 0
+    assert np.abs(np.linalg.solve(hessian, gradient)).max() < 1  # in steps
 
 
 def test_the_fit_agrees_with_the_exact_likelihood(root, boss, monkeypatch):

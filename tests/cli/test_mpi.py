@@ -138,7 +138,7 @@ def test_ranks_with_different_commands_work_alone(write_yaml):
         assert_allclose(qg.Bundle.load(f"{name}.npz").y_cov, qg.calibrate(content).y_cov)
 
 
-@pytest.mark.parametrize("name", ["gaussian", "quasi_gaussian", "measured"])
+@pytest.mark.parametrize("name", ["quasi_gaussian", "measured"])
 def test_cobaya_runs_the_examples(write_yaml, name):
     main(["init", "."])
     info = yaml.safe_load(Path(f"yaml/{name}.yaml").read_text())

@@ -28,7 +28,9 @@ def check(write_yaml):
     return run
 
 
-def test_p_values_are_uniform(rng):
+def test_p_values_are_uniform(rng, monkeypatch):
+    """A rank is uniform among any number of simulations."""
+    monkeypatch.setattr("qg_likelihood.diagnostics.goodness_of_fit._SIMULATIONS", 500)
     run, p_values = Run(cobaya_input(n_lags=12)), []
     for xi in Trials.draw(run, 150, rng).xi:
         p_values.append(check_fit(run, xi, best_fit(run, xi, rng), rng).p_value)

@@ -9,7 +9,11 @@ from qg_likelihood.cli import main
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    assert main(["paper", "-o", str(folder)]) == 0
+    with pytest.MonkeyPatch.context() as patch:
+        # The rivals of section 5 are far behind, so smaller samples do to fit them.
+        patch.setattr("qg_likelihood.paper.comparisons.REALISATIONS", 2**15)
+        patch.setattr("qg_likelihood.paper.comparisons._BOX_COX_SIZE", 2**13)
+        assert main(["paper", "-o", str(folder)]) == 0
     return folder
 
 
@@ -32,7 +36,7 @@ def test_the_distances_of_section_3(results):
         noise = results[key]["exact"] / 2
         for name, value in published.items():
             rounding = 0.5 if (key, name) == ("kl", "qg_constant") else 0.05
-            ours = results[key][name + "_10_bins" * (name == "qg_constant")]
+            ours = results[key][f"{name}_10_bins" if name == "qg_constant" else name]
             assert ours == pytest.approx(value, abs=noise + rounding * value)
     assert results["delta_int"]["qg_constant"] == pytest.approx(0.034, rel=0.1)  # converged
 

@@ -184,7 +184,7 @@ def test_a_truncated_file_loses_no_sightline_silently(workdir, rng, capsys, keep
     content = Path("a.fits").read_bytes()
     Path("a.fits").write_bytes(content[: int(keep * len(content))])
     assert status("a.fits") == 2
-    assert "damaged FITS" in capsys.readouterr().err
+    assert "FITS, and may be damaged" in capsys.readouterr().err
 
 
 @settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -107,7 +107,7 @@ class Bins:
 
     def describe_block(self, row: int) -> str:
         """Such as ``xi_plus of pair [1, 2]``, without the pair if there is one tracer."""
-        pair = f" of pair {self.pairs[row].tolist()}" * bool(self.pairs.max() > 1)
+        pair = f" of pair {self.pairs[row].tolist()}" if self.pairs.max() > 1 else ""
         return f"{self.statistics[row]}{pair}"
 
 

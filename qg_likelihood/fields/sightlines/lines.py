@@ -25,7 +25,7 @@ _CACHED_WAVES, _CACHED_NUMBERS = 128, 2**23
 
 
 @dataclass(frozen=True, kw_only=True)
-class Line:
+class LineModel:
     """One sightline. It takes P from the redshift `nodes`, with these `node_weights`."""
 
     index: int
@@ -116,7 +116,7 @@ class Lines:
             noise += count * own_noise
         return signal.reshape(-1, self.n_lags), noise
 
-    def response(self, line: Line) -> tuple[Array, Array]:
+    def response(self, line: LineModel) -> tuple[Array, Array]:
         """`window` for one sightline, and for P at its own redshift."""
         response = self._responses.get(line.index) or (
             line.waves.response(line.estimator) / self.unit,
@@ -135,12 +135,12 @@ class Lines:
                 sums += drawn
         return sums
 
-    def line(self, index: int) -> Line:
+    def line(self, index: int) -> LineModel:
         """One of the survey's sightlines."""
         survey, on_nodes = self.survey, self.redshift_grid[1][index]
         first, last = np.flatnonzero(on_nodes)[[0, -1]]
         weights = survey.pixels("weights", index)
-        return Line(
+        return LineModel(
             index=index,
             unit=self.unit,
             waves=self._waves(index),

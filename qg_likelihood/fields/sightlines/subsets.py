@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.fields.sightlines.lines import Line, Lines
+from qg_likelihood.fields.sightlines.lines import LineModel, Lines
 
 #: How many sightlines stand in for all. The excess kurtosis falls as 1 / SIZE and the cost
 #: rises as SIZE; ``benchmarks/large_survey.py`` tests the coverage with this one.
@@ -121,7 +121,7 @@ def rough_scatters(lines: Lines, mode_powers: Array) -> Array:
 
 def _spectra(
     lines: Lines, mode_powers: Array
-) -> Iterator[tuple[Line, Array, Array, Array]]:
+) -> Iterator[tuple[LineModel, Array, Array, Array]]:
     """Each sightline with its k, their widths and the power left in it, all per pixel."""
     quadrature, spectra = lines.quadrature, lines.spectra(mode_powers[None])
     widths = np.append(quadrature.lowest[1], np.gradient(quadrature.nodes))

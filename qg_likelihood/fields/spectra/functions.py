@@ -130,7 +130,7 @@ class UserSpectrum(Spectrum):
             except Exception as error:
                 at = ", ".join(f"{name}={value}" for name, value in params.items())
                 scalar = isinstance(error, TypeError | ValueError)
-                hint = " It must take k as a NumPy array." * scalar
+                hint = " It must take k as a NumPy array." if scalar else ""
                 raise InputError(
                     f"the spectrum {self.name} failed at ({at}) with {_cause(error)}.{hint}"
                 ) from error

@@ -135,12 +135,12 @@ def _wrong_size(given: Covariance, whole: BinnedField, kept: int) -> str:
         )
     elif not isinstance(whole, KernelField):
         remedy += " With `cuts` you can leave out what the survey did not measure."
+    if given.mocks is not None:
+        remedy = f"Give one mock in each row. {remedy}"
+    cut = f", and {kept} after the cuts" if kept < whole.size else ""
     return (
-        f"{given.name} is for {given.size} bins, but the field has {whole.size}"
-        + f", and {kept} after the cuts" * (kept < whole.size)
-        + f". They are {pairs}, each in {count} bins. "
-        + "Give one mock in each row. " * (given.mocks is not None)
-        + remedy
+        f"{given.name} is for {given.size} bins, but the field has {whole.size}{cut}. They "
+        f"are {pairs}, each in {count} bins. {remedy}"
     )
 
 

@@ -1,7 +1,5 @@
 """A binned ξ as a table: TreeCorr's, Corrfunc's, or one with named columns."""
 
-import gzip
-import io
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,9 +11,11 @@ import numpy as np
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError, naming
+from qg_likelihood.fields import Field
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.fields.binned.bins import SPINS, STATISTICS, statistic_named
 from qg_likelihood.readers.delimited import clean_name
+from qg_likelihood.readers.measured_xi import format_measurement
 from qg_likelihood.readers.surveys.rows import Rows, unit_named
 from qg_likelihood.readers.table import Table, are_whole
 
@@ -185,21 +185,16 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
     )
 
 
-def format_binned(
-    path: Path, field: BinnedField, xi: Array, comments: Sequence[str]
-) -> bytes | None:
-    """ξ as text, with a column for each statistic. None if there is only one block."""
-    if len(field.bins.blocks()) == 1 or path.suffix.lower() == ".npy":
-        return None
+def format_xi(path: Path, field: Field, xi: Array, comments: Sequence[str]) -> bytes:
+    """Separation and ξ. As text, several pairs or statistics get their labels too."""
+    several = isinstance(field, BinnedField) and len(field.bins.blocks()) > 1
+    if not several or path.suffix.lower() == ".npy":
+        return format_measurement(path, field.separations, xi, comments)
+    assert isinstance(field, BinnedField)
     labels = np.column_stack([field.pairs, field.separations])
     labels, rows = np.unique(labels, axis=0, return_inverse=True)
     names = list(dict.fromkeys(field.statistics.tolist()))
     values = np.full((len(labels), len(names)), np.nan)
     values[rows.ravel(), [names.index(name) for name in field.statistics]] = xi
-    lines = [line for comment in comments for line in comment.splitlines()]
-    header = "\n".join([*lines, " ".join(["tracer1 tracer2 separation", *names])])
-    file, header = io.BytesIO(), header.encode("ascii", "replace").decode()
-    np.savetxt(file, np.hstack([labels, values]), fmt="%.17g", header=header)
-    return (
-        gzip.compress(file.getvalue(), mtime=0) if path.suffix == ".gz" else file.getvalue()
-    )
+    header = " ".join(["tracer1 tracer2 separation", *names])
+    return format_measurement(path, labels, values, comments, header)
