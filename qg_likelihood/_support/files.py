@@ -108,8 +108,8 @@ def reading(path: Path, form: str) -> Iterator[None]:
         ) from None
     except Exception as error:  # the libraries have many for a damaged file
         raise InputError(
-            f"{path} cannot be read as {form}, and may be damaged ({error!r}). Copy it "
-            f"again, or give the numbers as text."
+            f"{path} cannot be read as {form}, and may be damaged or cut short "
+            f"({error!r}). Copy it again, or give the numbers as text."
         ) from error
 
 

@@ -1,10 +1,16 @@
 """The flags of ``measure``, in a group for each kind of file that it reads."""
 
+import re
 import textwrap
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Callable
+from typing import Any
 
 from qg_likelihood._support.files import expand_home
 from qg_likelihood.cli import flags
+
+#: For a flag that may be repeated.
+_EACH: dict[str, Any] = {"action": "append", "default": []}
 
 
 def measure(sub: ArgumentParser) -> None:
@@ -61,8 +67,7 @@ def measure(sub: ArgumentParser) -> None:
     )
     add(
         "--column",
-        action="append",
-        default=[],
+        **_EACH,
         metavar="NAME",
         help="Read only this column, by name or position from 0. Repeat it for several.",
     )
@@ -74,8 +79,7 @@ def measure(sub: ArgumentParser) -> None:
     )
     add(
         "--error-column",
-        action="append",
-        default=[],
+        **_EACH,
         metavar="NAME",
         help="This column holds the sigma of a --column; 'none' says that none does. By "
         "default it is found by its name.",
@@ -138,9 +142,11 @@ def measure(sub: ArgumentParser) -> None:
     add("--no-range", action="store_true", help="Calibrate at the fiducial alone.")
     add(
         "--noise",
-        type=flags.number(0),
+        **_EACH,
+        type=_number_or_text,
         metavar="SIGMA",
-        help="This is the noise in a pixel of weight 1, before --rebin or --nside.",
+        help="This is the noise in a pixel, before --rebin or --nside. For a map it may be "
+        "a file, or auto for the default.",
     )
     add(
         "--resolution",
@@ -160,16 +166,14 @@ def _table_flags(sub: ArgumentParser) -> None:
     add = sub.add_argument_group("tables with missing values or uneven times").add_argument
     add(
         "--missing",
-        action="append",
-        default=[],
+        **_EACH,
         metavar="MARK",
         help="Mask the values that are this number or word, as in --missing=-999. Repeat "
         "it for several. 'none' says that no other number marks a missing value.",
     )
     add(
         "--skip-line",
-        action="append",
-        default=[],
+        **_EACH,
         type=lambda text: None if text.lower() == "none" else flags.whole(1)(text),
         metavar="N",
         help="Leave out this line of each file, counted from 1. Repeat it for several. "
@@ -187,9 +191,9 @@ def _map_flags(sub: ArgumentParser) -> None:
     add = sub.add_argument_group(
         "HEALPix maps",
         textwrap.fill(
-            "Each map is a tracer, and all pairs of tracers are measured. --column chooses "
-            "the columns of each file. By default it gives its first; or for shear its "
-            "first two, or the Q and U of I, Q, U."
+            "Each map is a tracer, and all pairs of tracers are measured. Give --mask, "
+            "--remove, --beam and --noise once for all maps, or once for each. --column "
+            "chooses the columns of every file; by default their names decide."
         ),
     ).add_argument
     add(
@@ -197,7 +201,7 @@ def _map_flags(sub: ArgumentParser) -> None:
         nargs="+",
         type=flags.number(0),
         metavar="EDGE",
-        help="These bound the bins.",
+        help="These bound the bins. By default they are chosen from the map.",
     )
     add(
         "--unit",
@@ -206,21 +210,22 @@ def _map_flags(sub: ArgumentParser) -> None:
     )
     add(
         "--mask",
-        type=expand_home,
+        **_EACH,
         metavar="FILE",
-        help="This map holds the pixels' weights. UNSEEN pixels are always left out.",
+        help="This map holds the pixels' weights; or say none. UNSEEN is always left out.",
     )
     add(
         "--kind",
         nargs="+",
         action="extend",
-        choices=("temperature", "counts", "shear"),
+        choices=("temperature", "counts", "overdensity", "shear"),
         metavar="KIND",
         help="Say what all maps hold, or each in turn: temperature (the default; any "
-        "scalar, as it stands), counts (which become an overdensity) or shear.",
+        "scalar, as it stands), counts, their overdensity, or shear.",
     )
     add(
         "--remove",
+        **_EACH,
         choices=("none", "mean", "dipole"),
         help="Fit this to each scalar map, and take it out. The default is mean with "
         "counts, and otherwise none.",
@@ -231,14 +236,48 @@ def _map_flags(sub: ArgumentParser) -> None:
         metavar="N",
         help="Average the maps down to this resolution first.",
     )
-    for flag, what in ("--ordering", "maps"), ("--mask-ordering", "a mask"):
-        add(
-            flag,
-            type=str.lower,
-            choices=("ring", "nested"),
-            help=f"Give it for {what} in .npy, which cannot say. The default is ring.",
-        )
-    add("--mask-column", metavar="NAME", help="Read the mask from this column.")
+    add(
+        "--template",
+        **_EACH,
+        type=_for_a_map,
+        metavar="[N=]FILE",
+        help="Fit each column of this file to map N, or to every scalar map, and take it "
+        "out. Repeat it for several.",
+    )
+    add(
+        "--frame",
+        action="extend",
+        default=[],
+        nargs="+",
+        type=_for_a_file(
+            {
+                "c": "C",
+                "g": "G",
+                "e": "E",
+                "equatorial": "C",
+                "galactic": "G",
+                "ecliptic": "E",
+            }
+        ),
+        metavar="[FILE=]FRAME",
+        help="Where headers do not say, the maps' files are equatorial (C), galactic (G) "
+        "or ecliptic (E): all, or each in turn. Unlike frames are rotated into one.",
+    )
+    add(
+        "--ordering",
+        **_EACH,
+        type=_for_a_file({"ring": "ring", "nested": "nested"}),
+        metavar="[FILE=]ORDER",
+        help="Say ring (the default) or nested for maps in .npy, which cannot say.",
+    )
+    add(
+        "--mask-ordering",
+        **_EACH,
+        type=str.lower,
+        choices=("ring", "nested"),
+        help="Say the same for a mask.",
+    )
+    add("--mask-column", **_EACH, metavar="NAME", help="Read the mask from this column.")
     add(
         "--flip-g1",
         action="store_true",
@@ -252,6 +291,7 @@ def _map_flags(sub: ArgumentParser) -> None:
     )
     add(
         "--beam",
+        **_EACH,
         type=flags.number(0),
         metavar="FWHM",
         help="The maps were smoothed with this Gaussian, which the spectrum lacks.",
@@ -262,3 +302,23 @@ def _map_flags(sub: ArgumentParser) -> None:
         help="Say whether the spectrum needs the pixels' window. By default it does for "
         "counts, for shear, and after --nside.",
     )
+
+
+def _number_or_text(text: str) -> float | str:
+    is_number = re.fullmatch(r"[-+]?([\d.]+(e[-+]?\d+)?|nan|inf)", text, re.I)
+    return flags.number(0)(text) if is_number else text
+
+
+def _for_a_map(text: str) -> tuple[int | None, str]:
+    found = re.fullmatch(r"(\d+)=(.+)", text)
+    return (flags.whole(1)(found[1]), found[2]) if found else (None, text)
+
+
+def _for_a_file(known: dict[str, str]) -> Callable[[str], tuple[str, str]]:
+    def parse(text: str) -> tuple[str, str]:
+        file, _, value = text.rpartition("=")
+        if value.lower() not in known:
+            raise ArgumentTypeError(f"{value!r} is none of {', '.join(known)}")
+        return file, known[value.lower()]
+
+    return parse

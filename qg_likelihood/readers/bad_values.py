@@ -104,7 +104,7 @@ def check_marks(table: Table, column: int, values: Array) -> None:
         return
     for extreme in known.min(), known.max():
         may_be_counted = extreme == 99 and np.sum(known == 99) == 1
-        if _looks_marked(extreme) and not may_be_counted and _stands_apart(extreme, known):
+        if looks_marked(extreme) and not may_be_counted and _stands_apart(extreme, known):
             raise InputError(
                 f"{table.place(int(np.argmax(values == extreme)))}: {extreme:g} in "
                 f"{table.title([column])} looks like a mark for a missing value. If it "
@@ -145,11 +145,12 @@ def _may_be_suspect(values: Array) -> Flags:
     suspect |= (ranked(np.full_like(count, 2)) == low) | (ranked(count - 3) == high)
     for extremes in low, high:
         large = np.flatnonzero(np.abs(extremes) > 98)
-        suspect[large] |= np.array([*map(_looks_marked, extremes[large])], dtype=bool)
+        suspect[large] |= np.array([*map(looks_marked, extremes[large])], dtype=bool)
     return suspect & (count >= _FEWEST)
 
 
-def _looks_marked(value: float) -> bool:
+def looks_marked(value: float) -> bool:
+    """Whether it is a customary mark, such as -999."""
     return bool(_MARK.fullmatch(f"{value:.7g}"))
 
 
@@ -157,7 +158,7 @@ def _stands_apart(extreme: float, known: Array) -> bool:
     """Whether a gap parts it from the rest. Other marks must not hide that."""
     distinct, counts = np.unique(known, return_counts=True)
     common = distinct[np.argsort(-counts, kind="stable")[:8]]
-    marks = [v for v in (*common, *distinct[:4], *distinct[-4:]) if _looks_marked(v)]
+    marks = [v for v in (*common, *distinct[:4], *distinct[-4:]) if looks_marked(v)]
     others = known[~np.isin(known, [extreme, *marks])]
     with np.errstate(all="ignore"):
         spread = np.subtract(*np.quantile(others, [0.9, 0.1])) if len(others) > 3 else 0

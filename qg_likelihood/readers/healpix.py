@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-import warnings
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,195 +13,173 @@ import numpy as np
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, as_floats
-from qg_likelihood._support.files import find, read_pieces
+from qg_likelihood._support.files import FITS_MARK, find, read_pieces, reading
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.binned.mask import MOST_NSIDE, Layer, Mask, ducc
-from qg_likelihood.fields.binned.tracer import Tracer
+from qg_likelihood.fields.binned.mask import MOST_NSIDE, Mask, ducc
+from qg_likelihood.fields.binned.sky_map import SkyMap
+from qg_likelihood.readers.map_values import marks_in_map
 
 logger = logging.getLogger("qg_likelihood")
 
-#: Names or positions; or how many of the usual ones.
-Columns = Sequence[str | int] | int
-
 ORDERINGS = ("ring", "nested")
-FRAMES = {"C": "equatorial", "G": "galactic", "E": "ecliptic"}
+#: Above this nside, a list of pixels is not made into a whole map.
+LISTED_NSIDE = 1024
 #: How the values of COORDSYS begin. A bare E is ecliptic, and a bare Q equatorial.
 _FRAME_NAMES = {"G": "G", "C": "C", "Q": "C", "EQ": "C", "ICRS": "C", "FK5": "C", "E": "E"}
 #: HEALPix's mark of a pixel without data.
 _UNSEEN = -1.6375e30
-_FITS, _NPY = b"SIMPLE  =", b"\x93NUMPY"
-_LOWER_NSIDE = "Average it to a lower one with healpy.ud_grade."
+_NPY = b"\x93NUMPY"
+# These match the name of a column.
+_IS_PIXEL = r"(h|i|hp|hpx|heal)?_?pix(el)?_?(id|index|\d+)?"
+_IS_MASK = r".*(mask|weight|frac|complete).*|w"
+_IS_SHEAR = r"(.*_)?({}(_stokes|_polari[sz]ation)?|(gamma|shear|g|e)_?{})"
 
 
 @dataclass(frozen=True)
-class SkyMap:
-    """Some columns of a file, as rows of pixels in RING order.
+class MapFile:
+    """A file's `columns` by name, and their `units`.
 
     Attributes
     ----------
-    values, seen
-        A pixel that is UNSEEN in any row, or that a partial map lacks, is 0 and not seen.
-    names, all_names
-        Of the columns that were read, and of all that the file holds.
-    frame
-        A key of `FRAMES`, or None if the file does not say.
-    convention
-        The file's ``POLCCONV``: ``COSMO``, ``IAU`` or None.
+    listed
+        The pixel of each row, in the file's `ordering`; or None for the whole sky.
+    cards
+        Those of its headers, in capitals.
     """
 
-    values: Array
-    seen: np.ndarray
-    names: tuple[str, ...]
-    all_names: tuple[str, ...]
-    frame: str | None = None
-    convention: str | None = None
+    path: Path
+    nside: int
+    columns: dict[str, np.ndarray]
+    units: dict[str, str]
+    listed: np.ndarray | None
+    cards: dict[str, str]
+    ordering: str = "ring"
 
     @property
-    def nside(self) -> int:
-        """HEALPix's resolution."""
-        return math.isqrt(self.seen.size // 12)
+    def frame(self) -> str | None:
+        """A key of `FRAMES`, if the file says."""
+        stated = self.cards.get("COORDSYS", "")
+        return next((f for k, f in _FRAME_NAMES.items() if stated.startswith(k)), None)
 
+    @property
+    def convention(self) -> str | None:
+        """That of Q and U, ``COSMO`` or ``IAU``, if the file says."""
+        return self.cards.get("POLCCONV") or self.cards.get("POLCONV")
 
-def with_maps_read(field: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A field's block, with the maps in place of the files that it or its tracers name."""
-    field = dict(field)
-    if field.get("mask") is not None:
-        field["mask"] = read_mask(field["mask"], folder)
-    tracers = field.get("tracers")
-    if isinstance(tracers, Mapping | list | tuple):
-        field["tracers"] = []
-        for number, block in enumerate(
-            [tracers] if isinstance(tracers, Mapping) else tracers, 1
-        ):
-            with naming(f"tracer {number}"):
-                is_block = isinstance(block, Mapping)
-                field["tracers"].append(_tracer_read(block, folder) if is_block else block)
-    return field
+    def named(self, wanted: Sequence[Any]) -> list[str]:
+        """The columns with these names or positions."""
+        known = {str(number): name for number, name in enumerate(self.columns)}
+        known |= {name.lower(): name for name in self.columns}
+        for column in wanted:
+            if str(column).lower() not in known:
+                raise InputError(
+                    f"{self.path} has no column {column}. Choose from "
+                    f"{', '.join([*self.columns][:20])}, by name or by position from 0."
+                )
+        return [known[str(column).lower()] for column in wanted]
 
+    def usual(self, kind: str, how_to_say: str) -> list[str]:
+        """The columns that hold a ``mask``, a ``shear`` or any other map, by their names.
 
-def _tracer_read(block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    tracer = dict(block)
-    if tracer.get("mask") is not None:
-        tracer["mask"] = read_mask(tracer["mask"], folder)
-    if _names_a_file(variance := tracer.get("pixel_variance")):
-        tracer["pixel_variance"] = read_layers(variance, "pixel_variance", 1, folder)[0]
-    components = 2 if tracer.get("spin") == 2 or tracer.get("kind") == "shear" else 1
-    templates = tracer.get("templates")
-    if isinstance(templates, list | tuple) or _names_a_file(templates):
-        tracer["templates"] = []
-        for each in templates if isinstance(templates, list | tuple) else [templates]:
-            is_file = _names_a_file(each)
-            tracer["templates"] += (
-                read_layers(each, "template", components, folder) if is_file else [each]
-            )
-    return tracer
+        Otherwise they are the first, or the last two of I, Q, U.
+        """
+        names = [*self.columns]
 
+        def matching(form: str) -> list[str]:
+            return [name for name in names if re.fullmatch(form, name, re.I)]
 
-def _names_a_file(value: Any) -> bool:
-    """PyYAML reads ``4e5`` as text."""
-    if isinstance(value, Mapping):
-        return "values" not in value
-    return isinstance(value, str | os.PathLike) and bool(
-        str(value).strip("0123456789+-.eE")
-    )
-
-
-def read_layers(source: Any, what: str, components: int, folder: Path) -> list[Layer]:
-    """A path or ``{file, ordering, column}``. A list of columns may hold several maps."""
-    source = source if isinstance(source, Mapping) else {"file": source}
-    options.check_keys(source, f"key of {what}", ("file",), ("ordering", "column"))
-    path, column = find(source["file"], what, beside=folder), source.get("column")
-    columns = column if isinstance(column, list) else [column]
-    sky = read_map(
-        path,
-        components if column is None else columns,
-        source.get("ordering"),
-        "{{file: .., ordering: {0}}}",
-    )
-    values = np.where(sky.seen, sky.values, np.nan)
-    if components == 2 and sky.convention == "IAU":
-        values[1::2] *= -1
-    return [
-        Layer(
-            path.name if column is None else f"{sky.names[row]} of {path.name}",
-            values[row : row + components],
-            sky.frame,
-        )
-        for row in range(0, len(values), components)
-    ]
-
-
-def warn_of_redundant_templates(tracers: Sequence[Tracer]) -> None:
-    """Name the templates that add nothing to the fit."""
-    for number, tracer in enumerate(tracers, 1):
-        if names := tracer.redundant_templates:
+        masks = matching(_IS_MASK)
+        maps = [name for name in names if name not in masks] or names
+        if kind == "shear":
+            pair = [matching(_IS_SHEAR.format(*each)) for each in ("q1", "u2")]
+            if len(pair[0]) == len(pair[1]) == 1:
+                return pair[0] + pair[1]
+            # A weight is never negative, but for UNSEEN.
+            signed = [
+                n for n in maps if ((self.columns[n] < 0) & (self.columns[n] > -1e15)).any()
+            ]
+            maps = signed if len(signed) == 2 else maps
+            stokes = len(maps) == 3 if maps[0] == "0" else maps[0].upper()[0] in "ITK"
+            found = maps[1:3] if stokes and len(maps) > 2 else maps[:2]
+        else:
+            maps = masks or names if kind == "mask" else maps
+            found = maps[:1]
+        if len(found) < len(maps) and kind in ("shear", "mask"):
             logger.warning(
-                "Leaving %s out of the fit to tracer %s: under the mask, `remove` and the "
-                "earlier templates already account for that.",
-                ", ".join(names),
-                tracer.name or number,
+                "%s has the columns %s. The %s is taken from %s; choose with %s.",
+                *(self.path, ", ".join(names), kind, " and ".join(found), how_to_say),
             )
+        return found
+
+    def read(self, names: Sequence[str], missing: Sequence[str] = ()) -> SkyMap:
+        """These columns, without the pixels that hold UNSEEN or another mark.
+
+        `missing` lists further marks. With ``none`` among them, no others are sought.
+        """
+        values = np.array([as_floats(self.columns[n], f"{self.path}: {n}") for n in names])
+        name = self.path.name
+        if len(self.columns) > 1:
+            name += f" column {' and '.join(names)}"
+        pixels = np.arange(values.shape[1]) if self.listed is None else self.listed
+        if self.ordering == "nested":
+            pixels = ducc().healpix.Healpix_Base(self.nside, "NEST").nest2ring(pixels)
+        if self.ordering == "nested" or self.listed is not None:
+            pixels, values = pixels[order := pixels.argsort()], values[:, order]
+        sky = SkyMap(name, self.nside, pixels, values, self.frame)
+        for mark in _UNSEEN, self.cards.get("BAD_DATA", _UNSEEN), *set(missing) - {"none"}:
+            mark = float(mark)  # which single precision may have rounded
+            marked = np.isclose(sky.values, mark, rtol=1e-5, atol=0, equal_nan=True)
+            sky = sky.only(~(marked.all(axis=0) if mark == 0 else marked.any(axis=0)))
+        if "none" not in missing and (marked := marks_in_map(sky.values)).any():
+            logger.warning(
+                "%s: %d pixel(s) hold a mark for no data, such as %.6g, and are left out.",
+                *(name, marked.any(axis=0).sum(), sky.values[marked][0]),
+            )
+            sky = sky.only(~marked.any(axis=0))
+        return sky
 
 
-def read_mask(source: Any, folder: Path | None = None) -> Mask:
-    """The option ``mask``: a path, ``{file, ordering, column}``, or weights in RING order.
+def open_map(
+    path: Path, ordering: str | None, how_to_say: str, nside: int | None = None
+) -> MapFile:
+    """Open a file. `ordering` and `nside` are for one that does not state its own.
 
-    A relative path starts from `folder`. An UNSEEN pixel has no weight.
-    """
-    if isinstance(source, str) or hasattr(source, "__fspath__"):
-        source = {"file": source}
-    if not isinstance(source, Mapping) or "runs" in source:
-        return Mask.from_options(source)
-    options.check_keys(source, "key of mask", ("file",), ("ordering", "column"))
-    path, column = find(source["file"], "mask", beside=folder), source.get("column")
-    sky = read_map(
-        path,
-        1 if column is None else [column],
-        source.get("ordering"),
-        "--mask-ordering {0}, or in YAML mask: {{file: .., ordering: {0}}}",
-    )
-    if column is None and len(sky.all_names) > 1:
-        logger.warning(
-            "%s has the columns %s. The first is the mask; choose another with "
-            "--mask-column, or in YAML with mask: {file: .., column: ..}.",
-            path,
-            ", ".join(sky.all_names),
-        )
-    with naming(path):
-        return Mask.of_weights(sky.values[0], sky.frame)
-
-
-def read_map(
-    path: Path,
-    columns: Columns = 1,
-    ordering: str | None = None,
-    how_to_say: str = "--ordering {0}",
-) -> SkyMap:
-    """These `columns` of a file, each given by its name or its position.
-
-    A number asks for at most so many: the first ones, or the Q and U of I, Q, U.
-
-    `ordering` is for a file that does not state its own, and is RING by default.
-    `how_to_say` is the option that sets it, for messages.
+    The ordering is RING by default, and `how_to_say` is the option that sets it.
     """
     if ordering is not None:
         ordering = str(ordering).lower()
         ordering = "nested" if ordering == "nest" else ordering
         options.choice(ordering, ORDERINGS, "ordering")
     start = _start(path)
-    if not start.startswith((_FITS, _NPY)):
+    if not start.startswith((FITS_MARK, _NPY)):
         raise InputError(f"{path} is neither FITS nor .npy. Give a HEALPix map as either.")
+    columns, units, cards = (_fits if start.startswith(FITS_MARK) else _npy)(path)
     with naming(path):
-        sky, stated = (_read_fits if start.startswith(_FITS) else _read_npy)(path, columns)
+        listed = None
+        explicit = cards.get("INDXSCHM") == "EXPLICIT" or cards.get("OBJECT") == "PARTIAL"
+        indices = [n for n in columns if re.fullmatch(_IS_PIXEL, n, re.I)]
+        if len(columns) > 1 and (explicit or indices):
+            listed = columns.pop((indices or [*columns])[0]).astype(np.intp)
+        size = len(next(iter(columns.values())))
+        nside = _checked_nside(cards.get("NSIDE") or nside, size, listed)
+        file = MapFile(path, nside, columns, units, listed, cards)
+        stated = {"RING": "ring", "NEST": "nested"}.get(cards.get("ORDERING", "")[:4])
+        if not stated and "NEST" in cards:
+            stated = ORDERINGS[cards["NEST"] in ("1", "TRUE")]
         if stated and ordering and stated != ordering:
             raise InputError(
                 f"its header says that it is {stated.upper()}, not {ordering.upper()}. "
                 f"Leave the ordering out, or correct the header."
             )
         used = stated or ordering or "ring"
-        if used == "nested" and sky.nside & (sky.nside - 1):
-            raise InputError(f"a NESTED map's nside is a power of 2, not {sky.nside}.")
-        if not stated and (likely := _likely_ordering(sky.values[0])) not in (None, used):
+        if used == "nested" and nside & (nside - 1):
+            raise InputError(f"a NESTED map's nside is a power of 2, not {nside}.")
+        if not (stated or ordering) and listed is not None and nside > LISTED_NSIDE:
+            raise InputError(
+                f"it does not state its ordering. Say which it is, as with "
+                f"{how_to_say.format('nested')}."
+            )
+        if not stated and (likely := _likely_ordering(file)) not in (None, used):
             doubt = (
                 f"it looks {likely.upper()}: neighbours are far more alike in that order"
             )
@@ -211,141 +189,84 @@ def read_map(
                     f"with {how_to_say.format(likely)}."
                 )
             logger.warning("%s is read as %s, but %s.", path, used.upper(), doubt)
-    if used == "ring":
-        return sky
-    order = (
-        ducc().healpix.Healpix_Base(sky.nside, "RING").ring2nest(np.arange(sky.seen.size))
-    )
-    return replace(sky, values=sky.values[:, order], seen=sky.seen[order])
+    return replace(file, ordering=used)
 
 
 def is_healpix(path: Path) -> bool:
     """Whether a FITS file's header says that it holds a HEALPix map."""
     start = _start(path)
-    return start.startswith(_FITS) and b"PIXTYPE = 'HEALPIX" in start
+    return start.startswith(FITS_MARK) and bool(re.search(b"PIXTYPE = 'HEAL", start))
 
 
 def _start(path: Path) -> bytes:
     return next(read_pieces(path, 2**62), b"")
 
 
-def _read_npy(path: Path, columns: Columns) -> tuple[SkyMap, None]:
+_Content = tuple[dict[str, np.ndarray], dict[str, str], dict[str, str]]
+
+
+def _npy(path: Path) -> _Content:
     try:
         array = np.load(path, mmap_mode="r")
     except (OSError, ValueError, EOFError) as error:
         raise InputError(
-            f"it is cut short, packed, or holds no plain array ({error}). Save it again "
-            f"with numpy.save."
+            f"{path} is cut short, packed, or holds no plain array ({error}). Save it "
+            f"again with numpy.save."
         ) from None
     if array.dtype.names:
-        by_name = {name: array[name] for name in array.dtype.names}
-    elif array.ndim in (1, 2) and array.size:
-        rows = np.atleast_2d(array)
-        rows = rows.T if len(rows) > rows.shape[1] else rows
-        _checked_nside(rows.shape[1])
-        by_name = {str(number): row for number, row in enumerate(rows)}
-    else:
-        raise InputError(f"its shape is {array.shape}. Give one map, or one in each row.")
-    names = _chosen(columns, list(by_name))
-    _checked_nside(by_name[names[0]].size)
-    values = np.array([as_floats(by_name[name], "it").ravel() for name in names])
-    return _sky_map(values, names, list(by_name)), None
+        return {name: array[name].ravel() for name in array.dtype.names}, {}, {}
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(f"{path} has shape {array.shape}. Give a map, or one in each row.")
+    rows = np.atleast_2d(array)
+    rows = rows.T if len(rows) > rows.shape[1] else rows
+    return {str(number): row for number, row in enumerate(rows)}, {}, {}
 
 
-def _read_fits(path: Path, columns: Columns) -> tuple[SkyMap, str | None]:
-    try:
+def _fits(path: Path) -> _Content:
+    """The first table, with the cards of the primary header under its own."""
+    with reading(path, "FITS"):
         from astropy.io import fits
-    except ImportError:
-        raise InputError(
-            "reading it needs astropy. Install it with `pip install 'qg-likelihood[sky]'`."
-        ) from None
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path) as file:
+
+        with fits.open(path) as file:
+            if file[0].header.get("PIXTYPE") == "HEALSPARSE":
+                raise InputError(
+                    f"{path} is a HealSparse map. Convert it in Python: `import "
+                    f"healsparse; healsparse.HealSparseMap.read({str(path)!r}).astype('f8')"
+                    f".write('healpix.fits', format='healpix')`."
+                )
             table = next((hdu for hdu in file if isinstance(hdu, fits.BinTableHDU)), None)
             if table is None:
                 raise InputError(
-                    "it holds no table of HEALPix pixels, or is cut short. Write the map "
-                    "with healpy.write_map."
+                    f"{path} holds no table of HEALPix pixels, or is cut short. Write the "
+                    f"map with healpy.write_map."
                 )
-            return _read_table(table, columns)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # astropy raises many kinds
-        raise InputError(f"it is damaged or cut short ({error}). Copy it again.") from None
+            cards = [*file[0].header.items(), *table.header.items()]
+            return (
+                {name: table.data[name].ravel() for name in table.columns.names},
+                {column.name: column.unit or "" for column in table.columns},
+                {key: str(value).strip().upper() for key, value in cards},
+            )
 
 
-def _read_table(table: Any, columns: Columns) -> tuple[SkyMap, str | None]:
-    def card(key: str) -> str:
-        return str(table.header.get(key, "")).strip().upper()
-
-    explicit = card("INDXSCHM") == "EXPLICIT" or card("OBJECT") == "PARTIAL"
-    all_names = table.columns.names[explicit:]
-    names = _chosen(columns, all_names)
-    if explicit and not card("NSIDE"):
-        raise InputError("it lists its pixels, but its header lacks NSIDE. Add that.")
-    listed = table.header["NAXIS2"] * table.columns[names[0]].format.repeat
-    size = 12 * options.whole(card("NSIDE"), "NSIDE", 1) ** 2 if card("NSIDE") else listed
-    nside = _checked_nside(size)
-    if listed > size or (listed < size and not explicit):
+def _checked_nside(stated: Any, rows: int, listed: np.ndarray | None) -> int:
+    nside = options.whole(stated, "NSIDE", 1) if stated else math.isqrt(rows // 12)
+    limits.check(nside, MOST_NSIDE, "its nside", "Average it down with healpy.ud_grade.")
+    size = 12 * nside**2
+    if rows != size and (listed is None or not stated):
         raise InputError(
-            f"it has {listed:,} pixels, but its NSIDE of {nside} means {size:,}. Write it "
-            f"again with healpy.write_map."
+            f"it has {rows:,} pixels, but a HEALPix map has 12 nside²"
+            f"{f', here {size:,}' if stated else ''}. Give the whole sky, with UNSEEN "
+            f"where there are no data; or a FITS table with a column PIXEL, and NSIDE in "
+            f"its header."
         )
-    pixels = table.data.field(0).ravel().astype(np.intp) if explicit else slice(None)
-    if isinstance(pixels, np.ndarray) and (
-        ((pixels < 0) | (pixels >= size)).any() or (np.diff(np.sort(pixels)) == 0).any()
+    if listed is not None and (
+        ((listed < 0) | (listed >= size)).any() or (np.diff(np.sort(listed)) == 0).any()
     ):
-        raise InputError(
-            f"its first column must list pixels from 0 to {size - 1:,}, each at most once."
-        )
-    values = np.full((len(names), size), _UNSEEN)
-    for row, name in zip(values, names, strict=True):
-        row[pixels] = as_floats(table.data[name].ravel(), f"its column {name}")
-    if isinstance(bad := table.header.get("BAD_DATA"), float | int):
-        values[np.isclose(values, bad, rtol=1e-6, atol=0)] = _UNSEEN
-    ordering = {"RING": "ring", "NEST": "nested"}.get(card("ORDERING")[:4])
-    frame = next(
-        (f for k, f in _FRAME_NAMES.items() if card("COORDSYS").startswith(k)), None
-    )
-    sky = _sky_map(values, names, all_names)
-    return replace(sky, frame=frame, convention=card("POLCCONV") or None), ordering
-
-
-def _sky_map(values: Array, names: list[str], all_names: list[str]) -> SkyMap:
-    # The mark is rounded in single precision.
-    unseen = ((values > _UNSEEN * 1.00001) & (values < _UNSEEN * 0.99999)).any(axis=0)
-    values[:, unseen] = 0.0
-    return SkyMap(values, np.asarray(~unseen), tuple(names), tuple(all_names))
-
-
-def _checked_nside(size: int) -> int:
-    nside = math.isqrt(size // 12)
-    if not nside or size != 12 * nside**2:
-        raise InputError(
-            f"it has {size:,} pixels, but a HEALPix map has 12 nside². Give the whole sky, "
-            f"with 0 or UNSEEN where there are no data."
-        )
-    limits.check(nside, MOST_NSIDE, "its nside", _LOWER_NSIDE)
+        raise InputError(f"it must list pixels from 0 to {size - 1:,}, each at most once.")
     return nside
 
 
-def _chosen(columns: Columns, names: list[str]) -> list[str]:
-    if isinstance(columns, int):
-        stokes = len(names) == 3 if names[0] == "0" else names[0].upper()[:1] in "IT"
-        first = int(columns == 2 and len(names) > 2 and stokes)
-        return names[first : first + columns]
-    known = {str(number): name for number, name in enumerate(names)}
-    known |= {name.lower(): name for name in names}
-    for column in columns:
-        if str(column).lower() not in known:
-            raise InputError(
-                f"it has no column {column}. Choose from {', '.join(names[:20])}, by name "
-                f"or by position from 0."
-            )
-    return [known[str(column).lower()] for column in columns]
-
-
-def _likely_ordering(values: Array) -> str | None:
+def _likely_ordering(file: MapFile) -> str | None:
     """The ordering in which neighbours on the sky are clearly more alike, if there is one.
 
     The roughness of an ordering is the mean squared difference of rank between neighbours:
@@ -353,9 +274,11 @@ def _likely_ordering(values: Array) -> str | None:
     pixel's neighbours near it. So it must be twice as rough, or have lost a quarter of the
     correlation; and by five standard errors, so that noise alone never decides.
     """
-    nside = math.isqrt(values.size // 12)
-    if nside & (nside - 1):
+    nside, values = file.nside, as_floats(next(iter(file.columns.values())), "it")
+    if nside & (nside - 1) or (file.listed is not None and nside > LISTED_NSIDE):
         return None
+    if file.listed is not None:
+        values = np.bincount(file.listed, values, 12 * nside**2).astype(float)
     pixels = np.random.default_rng(0).choice(values.size, min(values.size, 2**16), False)
     ordered = np.sort(values[pixels])
 
@@ -375,3 +298,77 @@ def _likely_ordering(values: Array) -> str | None:
     if high - low > max(5 * error, min(low, (1 - low) / 4)):
         return ORDERINGS[int(roughness[1].mean() < roughness[0].mean())]
     return None
+
+
+def with_maps_read(field: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A field's block, with the maps in place of the files that it or its tracers name."""
+    field, tracers = _with_maps(field, folder), field.get("tracers")
+    if isinstance(tracers, Mapping | list | tuple):
+        field["tracers"] = [tracers] if isinstance(tracers, Mapping) else [*tracers]
+        for number, block in enumerate(field["tracers"]):
+            if isinstance(block, Mapping):
+                with naming(f"tracer {number + 1}"):
+                    field["tracers"][number] = _with_maps(block, folder)
+    return field
+
+
+def _with_maps(block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    read = dict(block)
+    if _names_a_file(block.get("mask")):
+        read["mask"] = read_mask(block["mask"], folder)
+    if _names_a_file(block.get("pixel_variance")):
+        file, names = _opened(block["pixel_variance"], "pixel_variance", folder)
+        read["pixel_variance"] = file.read(names or [*file.columns])
+    if (listed := block.get("templates")) is not None and not isinstance(
+        listed, np.ndarray
+    ):
+        is_shear = block.get("spin") == 2 or block.get("kind") == "shear"
+        read["templates"] = []
+        for each in listed if isinstance(listed, list | tuple) else [listed]:
+            if _names_a_file(each):
+                read["templates"] += read_templates(
+                    *_opened(each, "template", folder), is_shear
+                )
+            else:
+                read["templates"].append(each)
+    return read
+
+
+def _names_a_file(value: Any) -> bool:
+    """A block may instead be a bundle's record, and PyYAML reads ``4e5`` as text."""
+    if isinstance(value, Mapping):
+        return not {"runs", "values"} & value.keys()
+    return isinstance(value, str | os.PathLike) and bool(
+        str(value).strip("0123456789+-.eE")
+    )
+
+
+def _opened(source: Any, what: str, folder: Path | None) -> tuple[MapFile, list[str]]:
+    """A path or ``{file, column, ordering, nside}``; and the columns, if it names any."""
+    source = source if isinstance(source, Mapping) else {"file": source}
+    options.check_keys(source, f"key of {what}", ("file",), ("ordering", "column", "nside"))
+    path, wanted = find(source["file"], what, beside=folder), source.get("column", [])
+    how_to_say = f"{{{{file: {path.name}, ordering: {{0}}}}}}"
+    file = open_map(path, source.get("ordering"), how_to_say, source.get("nside"))
+    return file, file.named(wanted if isinstance(wanted, list) else [wanted])
+
+
+def read_mask(source: Any, folder: Path | None = None) -> Mask:
+    """The option ``mask``. A relative path starts from `folder`. UNSEEN has no weight."""
+    file, names = _opened(source, "mask", folder)
+    sky = file.read(names[:1] or file.usual("mask", "mask: {file: .., column: ..}"))
+    with naming(file.path):
+        return Mask.of_pixels(sky.nside, sky.pixels, sky.values[0], sky.frame)
+
+
+def read_templates(file: MapFile, names: list[str], is_shear: bool) -> list[SkyMap]:
+    """Each of these columns, or by default each of the file's; for shear, each pair."""
+    if not is_shear:
+        return [file.read([name]) for name in names or file.columns]
+    if not names and len(file.columns) % 2:
+        names = file.usual("shear", "{file: .., column: [.., ..]}")
+    names = names or [*file.columns]
+    pairs = [file.read(names[first : first + 2]) for first in range(0, len(names), 2)]
+    for pair in pairs:
+        pair.values[1:] *= -1 if file.convention == "IAU" else 1
+    return pairs

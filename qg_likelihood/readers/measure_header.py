@@ -14,6 +14,7 @@ from qg_likelihood.fields import LagField, PeriodicField, SightlinesField
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.mask import Mask
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.table import Table
 
 logger = logging.getLogger("qg_likelihood")
@@ -21,8 +22,8 @@ logger = logging.getLogger("qg_likelihood")
 _SERIES = re.compile(r"(?m)^\d+ series, (\d+) good pixels of \d+, (.+)$")
 _BOXES = re.compile(r"(?m)^(\d+) periodic field\(s\) of ([\d x]+) points$")
 _MAP = re.compile(
-    rf"(?m)^# (estimator: \w+), (remove: \w+), (mask: \w+ at nside \d+), "
-    rf"unit: ({'|'.join(UNITS)})\s*$"
+    rf"(?m)^# (estimator: \w+), (remove: \w+(?: and \d+ templates?)?), "
+    rf"(mask: \w+ at nside \d+), unit: ({'|'.join(UNITS)})\s*$"
 )
 _SAME_SIZE = 0.02  # a field that was written by hand may be this far off
 #: How the header's note on weights begins.
@@ -36,9 +37,17 @@ def trends_text(remove_mean: bool, remove_slope: bool) -> str:
     return "each mean removed" if remove_mean else "means kept"
 
 
-def map_text(mask: Mask, estimator: str, remove: str, unit: str) -> str:
-    """How a map was measured, in the header's words."""
-    return f"estimator: {estimator}, remove: {remove}, {_mask_text(mask)}, unit: {unit}"
+def map_lines(field: AngularField) -> list[str]:
+    """How the maps were measured, in the header's words: once, or for each tracer."""
+    lines = [", ".join([*_facts(field, t), f"unit: {field.unit}"]) for t in field.observed]
+    return lines[:1] if len(set(lines)) == 1 else lines
+
+
+def _facts(field: AngularField, tracer: Tracer) -> list[str]:
+    remove = f"remove: {tracer.remove or 'none'}"
+    if count := len(tracer.templates):
+        remove += f" and {count} template{'s' if count > 1 else ''}"
+    return [f"estimator: {field.estimator}", remove, _mask_text(tracer.mask)]
 
 
 def _mask_text(mask: Mask | None) -> str:
@@ -56,17 +65,17 @@ def check_map_header(source: Any, field: BinnedField) -> str | None:
     if not isinstance(source, str | os.PathLike):
         return None
     with closing(read_pieces(find(source, "data file"))) as pieces:
-        found = _MAP.search(next(pieces, b"").decode("ascii", "replace"))
-    if found and isinstance(field, AngularField):
-        estimator, remove, mask, _ = found.groups()
-        facts = [
-            (estimator, f"estimator: {field.estimator}"),
-            (mask, _mask_text(field.mask)),
-        ]
-        if not all(tracer.spin for tracer in field.tracers):
-            facts.append((remove, f"remove: {field.remove or 'none'}"))
-        _warn_of_differences(facts, str(source))
-    return found[4] if found else None
+        found = _MAP.findall(next(pieces, b"").decode("ascii", "replace"))
+    if isinstance(field, AngularField) and len(found) in (1, field.n_tracers):
+        facts: dict[tuple[str, str], None] = {}
+        for number, tracer in enumerate(field.observed):
+            *stated, _ = found[number % len(found)]
+            if tracer.spin:  # a line for all tracers names what the scalars lost
+                stated[1] = re.sub(r": \w+", ": none", stated[1])
+            estimator, remove, mask = zip(stated, _facts(field, tracer), strict=True)
+            facts |= dict.fromkeys([estimator, mask, remove])
+        _warn_of_differences([*facts], str(source))
+    return found[0][3] if found else None
 
 
 def header_of(table: Table) -> str:

@@ -175,7 +175,6 @@ def test_shear_around_a_mass_is_tangential_in_each_convention(workdir):
     [
         (lambda d, w: save("mask.fits", 0 * w), "", "0 everywhere"),
         (lambda d, w: save("mask.fits", w - 0.1), "", "not negative"),
-        (lambda d, w: save("mask.fits", w, coord="C"), "", "Rotate"),
         (lambda d, w: save("map.fits", d * np.nan), "", "nan in pixel"),
         (lambda d, w: save("map.fits", np.where(w, hp.UNSEEN, d)), "", "no pixel is both"),
         (lambda d, w: save("b.fits", hp.ud_grade(d, 4)), "b.fits", "--nside 4"),

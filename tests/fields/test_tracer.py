@@ -67,7 +67,7 @@ def test_redundant_templates_are_named_and_left_out():
     constant, mixed = np.where(Z > 0, 3, X), np.float32(2 * X**2 - 7)
     block = {"templates": [constant, X**2, mixed, 0 * X, Y], "remove": "mean"}
     (tracer,) = field_of(block, mask=NORTH).observed
-    assert tracer.redundant_templates == ["template 1", "template 3", "template 4"]
+    assert "Leaving template 1, template 3, template 4 out" in next(tracer.doubts(1))
     assert len(tracer.fitted_maps()) == 3
 
 
@@ -123,7 +123,7 @@ def test_files_are_read_and_a_bundle_keeps_what_is_under_the_mask(workdir, caplo
 
     spectrum = {"model": "power_law", "A": 1.0, "n": -2.0}
     qg.calibrate({"field": block, "spectrum": spectrum}).save("bundle.npz")
-    assert "Leaving B of many.fits out" in caplog.text
+    assert "Leaving many.fits column B out" in caplog.text
     for copy in pickle.loads(pickle.dumps(field)), qg.Bundle.load("bundle.npz").field:
         assert copy == field
         (own,) = copy.observed

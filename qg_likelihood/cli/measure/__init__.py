@@ -1,5 +1,6 @@
 """The command ``measure``."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,7 +20,7 @@ from qg_likelihood.cli.measure.maps import measure_maps
 from qg_likelihood.cli.measure.series import measure_boxes, measure_series
 from qg_likelihood.cli.output import showing_notes
 from qg_likelihood.errors import InputError
-from qg_likelihood.readers.healpix import is_healpix
+from qg_likelihood.readers.healpix import is_healpix, open_map
 from qg_likelihood.readers.measured_xi import format_measurement
 from qg_likelihood.readers.picca import fits_files_in, is_fits
 
@@ -27,12 +28,12 @@ _OF_THE_MODEL = ("spectrum", "params", "noise", "resolution", "k_max")
 _OF_A_MAPS_MODEL = ("spectrum", "params", "noise", "beam", "pixel_window")
 _FOR_MAPS = (
     *("unit", "kind", "remove", "nside", "ordering", "mask_ordering", "mask_column"),
-    *("flip_g1", "flip_g2", "beam", "pixel_window"),
+    *("flip_g1", "flip_g2", "beam", "pixel_window", "template", "frame"),
 )
 _FOR_LAGS = (
     *("n_lags", "rebin", "keep_mean", "remove_slope", "weighted", "spacing", "periodic"),
     *("dims", "series", "time_column", "error_column", "z_min", "z_max", "min_snr"),
-    *("no_range", "resolution", "k_max", "missing", "skip_line", "bin_times"),
+    *("no_range", "resolution", "k_max", "skip_line", "bin_times"),
 )
 _MOST_NAMES = 20  # of files, in the header of the output
 
@@ -40,14 +41,16 @@ _MOST_NAMES = 20  # of files, in the header of the output
 def measure(args: Namespace) -> None:
     """Estimate ξ. Nothing is written unless all that was asked for can be."""
     paths = [path for name in args.files for path in _files(name)]
+    if len(set(paths)) < len(paths) and len(args.mask) < 2:
+        raise InputError("the same file is named twice; name each once.")
     if args.write_run and not args.write_input:
         args.write_input = args.write_run.with_name(f"{args.write_run.stem}_input.yaml")
-    inputs = paths + ([find(args.mask, "mask")] if args.mask else [])
-    _check_distinct(inputs, filter(None, [args.output, args.write_input, args.write_run]))
-    are_maps = args.edges or args.mask or any(map(is_healpix, paths[:1]))
+    _check_distinct(paths, filter(None, [args.output, args.write_input, args.write_run]))
+    are_maps = args.edges or args.mask or is_healpix(paths[0])
+    are_maps = are_maps or (args.n_lags is None and _may_be_a_map(paths[0]))
     with showing_notes():
         notes, files = (_of_maps if are_maps else _of_lags)(paths, args)
-    _check_distinct(inputs, [path for path, _ in files])
+    _check_distinct(paths, [path for path, _ in files])
     write_all(dict(files), overwrite=args.force)
     print(*notes, *(f"Wrote {path}" for path, _ in files), sep="\n")
     if args.write_run:
@@ -66,16 +69,23 @@ def _of_maps(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
         refuse(args, ["noise"], "for counts, whose noise follows from their density")
     if not args.mask:
         refuse(args, ("mask_ordering", "mask_column"), "without --mask")
+    for mark in set(args.missing) - {"none"}:
+        if not re.fullmatch(r"[-+]?(nan|inf|(\d+\.?|\.\d)\d*(e[-+]?\d+)?)", mark, re.I):
+            raise InputError(f"a map holds only numbers, so --missing cannot be {mark!r}.")
     measured = measure_maps(paths, args)
     header = [_title(paths), *measured.notes]
     files = [(args.output, measured.formatted(args.output, header))]
     if args.write_input:
         files += files_for_maps(measured, args)
+    _check_distinct(measured.files, [path for path, _ in files])
     return measured.notes, files
 
 
 def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
-    refuse(args, _FOR_MAPS, "without --edges, the bins of a HEALPix map")
+    refuse(args, _FOR_MAPS, "unless the files are HEALPix maps")
+    if len(args.noise) > 1 or not all(isinstance(sigma, float) for sigma in args.noise):
+        raise InputError("--noise is one number for all series; give it once.")
+    args.noise = args.noise[0] if args.noise else None
     if args.n_lags is None:
         raise InputError("give --n-lags; or, for a HEALPix map, --edges.")
     if not (args.write_input or args.weighted):
@@ -100,6 +110,15 @@ def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     return notes, files + (files_for_lags(field, xi, args) if field else [])
 
 
+def _may_be_a_map(path: Path) -> bool:
+    """Whether a file that does not call itself a map can be opened as one."""
+    try:
+        open_map(path, None, "")
+    except InputError as error:
+        return "ordering" in str(error)
+    return True
+
+
 def _title(paths: list[Path]) -> str:
     names = ", ".join(path.name for path in paths[:_MOST_NAMES])
     if len(paths) > _MOST_NAMES:
@@ -113,9 +132,9 @@ def _files(name: str) -> list[Path]:
     return [find(path, "field file") for path in found]
 
 
-def _check_distinct(paths: list[Path], outputs: Iterable[Path]) -> None:
+def _check_distinct(paths: Iterable[Path], outputs: Iterable[Path]) -> None:
     written = [path.resolve() for path in outputs]
-    if len(set(paths)) < len(paths) or len(set(written)) < len(written):
+    if len(set(written)) < len(written):
         raise InputError("the same file is named twice; name each once.")
     if set(written) & set(paths):
         raise InputError("the output would replace the field; choose another name.")

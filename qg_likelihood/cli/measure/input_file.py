@@ -22,7 +22,11 @@ from qg_likelihood.cli.measure.fiducial import Bounds, default_range, fiducial
 from qg_likelihood.cli.measure.maps import MapMeasurement
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import LagField
+from qg_likelihood.fields.binned.angular import FULL_SKY, AngularField
+from qg_likelihood.fields.binned.mask import Mask
+from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.model import XiModel
+from qg_likelihood.readers.healpix import LISTED_NSIDE
 from qg_likelihood.readers.spectrum import TableBlock, names_table
 
 Files = list[tuple[Path, bytes]]
@@ -76,33 +80,38 @@ def files_for_lags(field: LagField, xi: Array, args: Namespace) -> Files:
 def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
     """The calibration input, the mask that was used, and the run if it is wanted."""
     path: Path = args.write_input
-    mask_path, weights = path.with_name(f"{path.stem}_mask.npy"), measured.mask.weights
-    file = io.BytesIO()
-    np.save(file, weights > 0 if np.isin(weights, (0, 1)).all() else weights)
-    files, comments = [(mask_path, file.getvalue())], [_first_comment(args)]
+    field, files = _field_block(measured.field, path)
+    comments = [_first_comment(args)]
+    # The spectrum is judged on the whole sky, where nothing slow is needed.
+    tracers = tuple(Tracer(spin=tracer.spin) for tracer in measured.field.tracers)
+    unmasked = replace(
+        measured.field, area=FULL_SKY, estimator="catalogue", tracers=tracers
+    )
+    unmasked = unmasked.cut(measured.field.positions)
 
     params, name = dict(args.params), args.spectrum
     if name is not None and not names_table(name):
         spectrum = {"model": name, **params}
         with naming("--spectrum and --params"):
-            XiModel(measured.unmasked, name).xi(**params)
+            XiModel(unmasked, name).xi(**params)
         priors = {} if args.range else _around(spectrum)
     else:
         reach, described = _TABLE_PRIOR, TableBlock()
         if name in (None, "table"):
             reach = _STAND_IN_PRIOR
             table = path.with_name(f"{path.stem}_cl.txt")
-            files.append((table, _stand_in_table(measured)))
+            files.append((table, _stand_in_table(unmasked, measured.xi)))
             comments += textwrap.wrap(_STAND_IN, 88)
             measured.notes.append(_STAND_IN)
         else:
             with naming(f"--spectrum {name}"):
                 described = TableBlock.from_option(name)
-                described.read().on(measured.unmasked)
+                (read := described.read()).on(unmasked)
+            described = _in_unit_of_maps(described, read.unit, measured)
             table = expand_home(described.file)
         options.check_keys(params, "parameter of a table", (), _TABLE_PRIOR)
         # The first bin weighs multipoles of about 1/θ most.
-        pivot = 1 / (measured.unmasked.separations[0] * measured.unmasked.radians)
+        pivot = 1 / (unmasked.separations[0] * unmasked.radians)
         pivot = described.pivot or max(2, round(pivot))
         described = replace(described, file=_seen_from(path, table), pivot=pivot)
         spectrum = described.to_options() | params
@@ -111,9 +120,8 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
             "A": [end * params["A"] for end in reach["A"]],
             "n": [end + params["n"] for end in reach["n"]],
         }
-    mask = {"file": mask_path.name, "ordering": "ring"}
-    block = {"field": {"kind": "angular", "mask": mask} | measured.field}
-    files.insert(0, (path, _commented(block | {"spectrum": spectrum}, comments)))
+    block = {"field": field, "spectrum": spectrum} | _cuts(measured.field)
+    files.insert(0, (path, _commented(block, comments)))
     if args.write_run:
         options.check_keys(dict(args.range), "parameter of --range", (), params)
         advice = "To hold a parameter fixed, replace its block with a number."
@@ -122,6 +130,109 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
             (args.write_run, _run(fitted, priors | dict(args.range), args, advice))
         )
     return files
+
+
+def _field_block(field: AngularField, path: Path) -> tuple[dict[str, Any], Files]:
+    """The block ``field``, and the maps beside it. What all tracers share is said once."""
+    files: Files = []
+
+    def saved(name: str, mask: Mask, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+        entry: dict[str, Any] = {"file": f"{path.stem}_{name}.npy", "ordering": "ring"}
+        rows, size = mask.pixels, 12 * mask.nside**2
+        if mask.nside > LISTED_NSIDE:
+            columns = {"PIXEL": mask.pixels} | columns
+            entry["nside"], rows, size = mask.nside, np.arange(len(rows)), len(rows)
+        table = np.zeros(size, [(key, column.dtype) for key, column in columns.items()])
+        for key, column in columns.items():
+            table[key][rows] = column
+        np.save(file := io.BytesIO(), table[name] if [*columns] == [name] else table)
+        files.append((path.with_name(entry["file"]), file.getvalue()))
+        return entry
+
+    one_mask = all(
+        np.array_equal(t.mask.runs, field.tracers[0].mask.runs) for t in field.tracers
+    )
+    tracers = []
+    for number, tracer in enumerate(field.observed, 1):
+        mask, weights, variances = (
+            tracer.mask,
+            tracer.mask.kept_weights,
+            tracer.noise_variances(),
+        )
+        block: dict[str, Any] = {"spin": tracer.spin} | (
+            {"kind": tracer.kind} if tracer.kind else {}
+        )
+        name = "mask" if one_mask else f"mask_{number}"
+        block["mask"] = saved(
+            name, mask, {name: weights > 0 if (weights == 1).all() else weights}
+        )
+        block |= {
+            "remove": tracer.remove,
+            "beam": tracer.beam,
+            "pixel_window": tracer.pixel_window,
+        }
+        if _is_even(variances * weights) and (mask.is_fraction or not variances.any()):
+            block["noise"] = float(f"{tracer.noise_power:.6g}")
+        elif _is_even(variances):
+            block["pixel_variance"] = float(f"{variances[0]:.6g}")
+        else:
+            block["pixel_variance"] = saved(
+                name := f"variance_{number}", mask, {name: variances}
+            )
+        if tracer.templates:
+            rows = [(t.name, row) for t in tracer.templates for row in t.values]
+            columns = {f"{n}: {name}": row for n, (name, row) in enumerate(rows, 1)}
+            block["templates"] = [saved(f"templates_{number}", mask, columns)]
+        tracers.append(block)
+    shared = {}
+    for key in "mask", "remove", "beam", "pixel_window":
+        values = [t[key] for t in tracers if key != "remove" or not t["spin"]] or ["none"]
+        if all(value == values[0] for value in values):
+            shared[key] = values[0]
+    if not shared.get("beam", True):
+        del shared["beam"]
+    tracers = [
+        {k: v for k, v in t.items() if k not in shared and (v or k != "beam")}
+        for t in tracers
+    ]
+    bins = {"unit": field.unit, "edges": field.edges, "tracers": tracers}
+    return {"kind": "angular", "estimator": "map"} | shared | bins, [*dict(files).items()]
+
+
+def _is_even(values: Array) -> bool:
+    return bool(np.ptp(values) <= 1e-9 * values.max())
+
+
+def _cuts(field: AngularField) -> dict[str, Any]:
+    """The key ``cuts``, if some pairs of tracers lack some bins."""
+    cuts: list[dict[str, Any]] = []
+    for pair in np.unique(field.all_bins.pairs, axis=0).tolist():
+        edges = field.bin_edges[(field.pairs == pair).all(axis=1)]
+        if not len(edges):
+            cuts.append({"pair": pair, "drop": True})
+        elif (edges.min(), edges.max()) != (field.edges[0], field.edges[-1]):
+            cuts.append(
+                {"pair": pair, "min": float(edges.min()), "max": float(edges.max())}
+            )
+    return {"cuts": cuts} if cuts else {}
+
+
+def _in_unit_of_maps(
+    table: TableBlock, unit: str | None, measured: MapMeasurement
+) -> TableBlock:
+    """A table whose own `unit` of temperature is known, converted to that of the maps."""
+    if not unit or not (others := set(measured.units) - {unit, None}):
+        return table
+    if len(set(measured.units)) > 1:
+        raise InputError(
+            f"the spectrum is in {unit}^2, but only some of the maps are in "
+            f"{others.pop()}. Convert those to {unit}, or give the table in the maps' "
+            f"units."
+        )
+    measured.notes.append(
+        f"the spectrum is converted from {unit}^2 to {measured.units[0]}^2"
+    )
+    return replace(table, unit=measured.units[0])
 
 
 def next_commands(args: Namespace) -> list[str]:
@@ -189,16 +300,15 @@ def _run(spectrum: dict[str, Any], priors: Bounds, args: Namespace, advice: str)
     return _commented(run, [start, *next_commands(args), advice])
 
 
-def _stand_in_table(measured: MapMeasurement) -> bytes:
+def _stand_in_table(field: AngularField, measured: Array) -> bytes:
     """Power laws whose ξ are about as large as those measured, and that a sky can have."""
-    field = measured.unmasked
     template = field.expected_xi(field.wavenumbers**_STAND_IN_SLOPE)
     amplitudes = np.zeros((field.n_tracers,) * 2)
     for a, b in zip(*np.triu_indices(field.n_tracers), strict=True):
         rows = (field.pairs == [a + 1, b + 1]).all(axis=1)
-        xi, unit = measured.xi[rows], template[rows]
+        xi, unit = measured[rows], template[rows]
         overlap = np.linalg.norm(xi) * np.linalg.norm(unit) if a == b else xi @ unit
-        amplitudes[a, b] = amplitudes[b, a] = overlap / (unit @ unit)
+        amplitudes[a, b] = amplitudes[b, a] = overlap / (unit @ unit or 1.0)
     scale = np.sqrt(np.outer(amplitudes.diagonal(), amplitudes.diagonal()))
     if not scale.all():
         raise InputError("xi is 0 in every bin of a map, so it suggests no spectrum.")

@@ -1,4 +1,4 @@
-"""HEALPix pixels: a survey's mask, and the maps that go with it."""
+"""A survey's mask: the weight of each HEALPix pixel."""
 
 import math
 from collections.abc import Mapping
@@ -11,12 +11,12 @@ import numpy as np
 
 from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array, Indices, as_floats, read_only
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError
 from qg_likelihood.maths.wigner import ring_averages
 
 MOST_NSIDE = 4096
-#: Pixels that are looked up at once.
-_BLOCK = 2**20
+#: Depth varies about a mean of 1, and rotation doubles some pixels. Neither reaches this.
+_FULL = 1.5
 #: Far above the rounding of a cosine, and far below the gap between two pixels' cosines.
 _ROUNDING = 1e-13
 
@@ -41,38 +41,17 @@ def edge_cosines(edges: Array) -> Array:
     return np.where(edges < math.pi * (1 - 1e-9), np.cos(edges) + _ROUNDING, -2.0)
 
 
-def resampled(maps: Array, nside: int) -> Array:
-    """RING maps on the last axis, at another `nside`: pixels are averaged, or split."""
-    own = math.isqrt(maps.shape[-1] // 12)
-    coarse, fine = sorted([own, nside])
-    if fine % coarse:
-        raise InputError(
-            f"the pixels of nside {fine} do not tile those of nside {coarse}. One nside "
-            f"must be a multiple of the other."
-        )
+def resampled(values: Array, nside: int) -> Array:
+    """A whole RING map at a divisor or multiple of its nside: averaged, or split."""
+    own = math.isqrt(len(values) // 12)
     if own == nside:
-        return maps
-    grids = [ducc().healpix.Healpix_Base(each, "RING") for each in (coarse, fine)]
-    parents = np.empty(12 * fine**2, np.int32)
-    for start in range(0, len(parents), _BLOCK):
-        places = grids[1].pix2xyf(np.arange(start, min(start + _BLOCK, len(parents))))
-        places[:, :2] //= fine // coarse
-        parents[start : start + _BLOCK] = grids[0].xyf2pix(places)
+        return values
+    coarse, fine = (ducc().healpix.Healpix_Base(n, "RING") for n in sorted([own, nside]))
+    blocks = np.array_split(np.arange(fine.npix()), 1 + fine.npix() // 2**20)
+    parents = np.concatenate([coarse.ang2pix(fine.pix2ang(some)) for some in blocks])
     if own < nside:
-        return maps[..., parents]
-    sums = np.array([np.bincount(parents, row) for row in maps.reshape(-1, len(parents))])
-    return sums.reshape(*maps.shape[:-1], -1) / (fine // coarse) ** 2
-
-
-def weighted_means(values: Array, weights: Array, nside: int, power: int = 1) -> Array:
-    """`resampled` with these weights, and 0 where there are none.
-
-    With a `power` of 2, `values` are variances, and so is the result.
-    """
-    totals = resampled(np.where(weights > 0, values, 0.0) * weights**power, nside)
-    totals *= (12 * nside**2 / len(weights)) ** (power - 1)
-    weights = resampled(weights, nside)
-    return np.divide(totals, weights**power, out=totals, where=weights > 0)
+        return values[parents]
+    return np.asarray(np.bincount(parents, values) * (nside / own) ** 2, float)
 
 
 @lru_cache(maxsize=2)
@@ -113,18 +92,30 @@ class Mask:
             raise InputError(
                 f"the mask has shape {weights.shape}, but a map has 12 nside² pixels."
             )
+        return cls.of_pixels(nside, np.arange(weights.size), weights, frame)
+
+    @classmethod
+    def of_pixels(
+        cls, nside: int, pixels: Indices, weights: Array, frame: str | None = None
+    ) -> Self:
+        """From the weights of some pixels, in rising RING order. The others have none."""
         limits.check(nside, MOST_NSIDE, "the mask's nside", "Average it to a lower one.")
         if (bad := ~((weights >= 0) & (weights < np.inf))).any():
             raise InputError(
-                f"the mask is {weights[bad][0]:g} in pixel {bad.argmax()} (RING). A weight "
-                f"must be finite and not negative; give 0 to a pixel that is left out."
+                f"the mask is {weights[bad][0]:g} in pixel {pixels[bad][0]} (RING). A "
+                f"weight must be finite and not negative; give 0 to leave a pixel out."
             )
         if not weights.any():
             raise InputError(
                 "the mask is 0 everywhere. Give 1 to the pixels that are kept."
             )
-        starts = np.flatnonzero(np.append(True, weights[1:] != weights[:-1]))
-        return cls(nside, np.column_stack([starts, weights[starts]]), frame)
+        pixels, weights = pixels[weights > 0], weights[weights > 0]
+        first = np.append(True, (np.diff(pixels) > 1) | (np.diff(weights) != 0))
+        # After each run comes one of zeros, unless that is empty.
+        ends = pixels[np.roll(first, -1)] + 1
+        runs = np.column_stack([pixels[first], weights[first], ends, 0 * ends])
+        runs = np.append([0, 0], runs).reshape(-1, 2)
+        return cls(nside, runs[np.diff(runs[:, 0], append=12 * nside**2) > 0], frame)
 
     @classmethod
     def from_options(cls, value: Any) -> Self:
@@ -175,69 +166,14 @@ class Mask:
         return float(self._lengths @ self.runs[:, 1]) * self.pixel_area
 
     @property
+    def is_fraction(self) -> bool:
+        """Whether the weights could be shares of a full pixel, rather than sums."""
+        mean = self.area / self.pixel_area / self.n_pixels
+        return bool(mean < _FULL and self.runs[:, 1].max() > 1 / _FULL**2)
+
+    @property
     def _lengths(self) -> np.ndarray:
         return np.diff(self.runs[:, 0], append=12 * self.nside**2).astype(np.intp)
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    """A map that goes with a mask, such as a template.
-
-    `values` have the axes (component, pixel in RING order), and are NaN where unknown.
-    They cover the sky, or once `trimmed` the mask's `pixels`.
-    """
-
-    name: str
-    values: Array
-    frame: str | None = None
-    trimmed: bool = False
-
-    @classmethod
-    def from_options(cls, value: Any, name: str, components: int) -> Self:
-        """From a `Layer`, the result of `to_options`, or whole maps, which get `name`."""
-        if isinstance(value, Mapping):
-            value = cls(**value)
-        elif not isinstance(value, cls):
-            value = cls(name, np.atleast_2d(as_floats(value, name)))
-        shape = value.values.shape
-        pixels = (
-            shape[-1] if value.trimmed else 12 * max(1, math.isqrt(shape[-1] // 12)) ** 2
-        )
-        if shape != (components, pixels):
-            wanted = "one map" if components == 1 else "a pair of maps"
-            raise InputError(
-                f"{value.name} has shape {shape}. Give {wanted} of 12 nside² pixels."
-            )
-        return value
-
-    def to_options(self) -> dict[str, Any]:
-        """What a bundle records."""
-        return dict(vars(self))
-
-    def under(self, mask: Mask, *, resample: bool = True) -> Self:
-        """Its values in the mask's `pixels`. Finer pixels are averaged where known."""
-        if self.trimmed:
-            if self.values.shape[1] != mask.n_pixels:
-                raise InputError(f"{self.name} was cut to another mask. Give it whole.")
-            return self
-        if self.frame and mask.frame and self.frame != mask.frame:
-            raise InputError(
-                f"the frame of {self.name} is {self.frame}, but that of the mask is "
-                f"{mask.frame}. Rotate it, or let `qg-likelihood measure --write-input` do "
-                f"that."
-            )
-        if not resample and self.values.shape[1] != 12 * mask.nside**2:
-            raise InputError(f"{self.name} must have the mask's nside, {mask.nside}.")
-        known = np.where(np.isfinite(self.values).all(axis=0), 1.0, 0.0)
-        with naming(self.name):
-            lacking = mask.pixels[resampled(known, mask.nside)[mask.pixels] == 0]
-        if len(lacking):
-            raise InputError(
-                f"{self.name} has no value in {len(lacking):,} pixel(s) under the mask, "
-                f"such as {lacking[0]} (RING). Mask them, or fill them in."
-            )
-        values = weighted_means(self.values, known, mask.nside)[:, mask.pixels]
-        return type(self)(self.name, read_only(values), trimmed=True)
 
 
 def ranges(starts: Indices, counts: Indices) -> Indices:

@@ -83,10 +83,10 @@ class MapEstimator:
         self._rings = _Rings(self.nside, self.pixels, edge_cosines(edges * radians))
         self._products = [each for each in _PRODUCTS if each.statistic in bins.statistics]
 
-    @property
-    def seconds(self) -> float:
-        """Roughly how long each of many maps takes on one core."""
-        return self._rings.seconds(self._products, np.bincount(self.spins, minlength=3))
+    def seconds(self, batch: int) -> float:
+        """Roughly how long a map takes on one core, among so many at once."""
+        tracers = np.bincount(self.spins, minlength=3)
+        return self._rings.seconds(self._products, tracers, batch)
 
     @cached_property
     def pairs(self) -> Array:
@@ -121,10 +121,9 @@ class MapEstimator:
         components = np.cumsum([tracer.n_components for tracer in self.tracers])
         for number, own in enumerate(np.split(maps, components[:-1], axis=1)):
             tracer, places = self.tracers[number], self.places[number]
-            weights, fitted = self.weights[number, places], tracer.fitted_maps()
-            own = own[..., places]
-            own = own - np.tensordot(
-                np.tensordot(own * weights, fitted, ([1, 2], [1, 2])), fitted, 1
+            weights, own = (
+                self.weights[number, places],
+                tracer.without_fitted(own[..., places]),
             )
             own = own[:, 0] + 1j * own[:, 1] if tracer.spin else own[:, 0]
             values[tracer.spin][places + 1, place[number], : len(maps)] = (own * weights).T
@@ -208,12 +207,10 @@ class _Rings:
         )
         self.in_belt = self.length == 4 * nside
 
-    @cached_property
-    def row(self) -> np.ndarray:
+    def row(self, pixels: Indices) -> Indices:
         """Each pixel's row among the values."""
-        row = np.zeros(12 * self.nside**2, np.int32)
-        row[self.pixels] = np.arange(1, len(self.pixels) + 1, dtype=np.int32)
-        return row
+        places = self.pixels.searchsorted(pixels)
+        return np.where(self.pixels.take(places, mode="clip") == pixels, places + 1, 0)
 
     def near(self, rings: Indices, target: int) -> np.ndarray:
         """Which of these rings come within the last edge of the `target` ring."""
@@ -258,13 +255,13 @@ class _Rings:
             phases[each] = phase
         return cosine, phases
 
-    def seconds(self, products: list[_Product], tracers: Indices) -> float:
+    def seconds(self, products: list[_Product], tracers: Indices, batch: int) -> float:
         """A rough time for one map, from a sample of the rings."""
         used = np.flatnonzero(self.counts)
         scalar = 1 + tracers[0] ** 2
         spinning = sum(tracers[p.p] * tracers[p.q] for p in products if p != _SCALARS)
         shared = len(_Caps.symmetries(self, 2))
-        per_pair, times = _PER_PAIR if spinning else 0.0, []
+        per_pair, times = _PER_PAIR / batch if spinning else 0.0, []
         for target in used[:: 1 + len(used) // 100]:
             rings = used[self.near(used, target)]
             belt, caps = rings[self.in_belt[rings]], rings[~self.in_belt[rings]]
@@ -278,7 +275,8 @@ class _Rings:
                 + limits * (_PER_LIMIT / shared + _PER_SUM * scalar)
                 + counts @ spans * (per_pair / shared + 2 * spinning)
             )
-        return 1e-9 * len(used) * float(np.mean(times))
+        # A single map has a map of ones beside it, and fills no vector of the processor.
+        return 1e-9 * len(used) * float(np.mean(times)) * (1 + 2 / batch)
 
     @cached_property
     def window(self) -> tuple[int, int, int]:
@@ -322,7 +320,7 @@ class _Belt:
         self.targets = np.flatnonzero(rings.in_belt & (rings.counts > 0))
         first, self.lag, self.size = rings.window
         j = (first + np.arange(self.size)) % (4 * rings.nside)
-        rows = rings.row[rings.start[self.targets, None] + j]
+        rows = rings.row(rings.start[self.targets, None] + j)
         #: For each spin: (ring, tracer, map, j).
         self.values = {s: np.moveaxis(v[rows], 1, -1) for s, v in values.items() if v.size}
 
@@ -448,7 +446,7 @@ class _Caps:
         ring, j = np.reshape(ring, (-1, 1)), j[:, None]
         length = rings.length[ring]
         j = np.where(mirror, -j - (rings.shift[ring] > 0), j) + quarters * (length // 4)
-        return rings.row[rings.start[np.where(south, -1 - ring, ring)] + j % length]
+        return rings.row(rings.start[np.where(south, -1 - ring, ring)] + j % length)
 
     def _gathered(self, rows: Indices) -> _Values:
         """With the axes (pixel, tracer, image and map). A reflection conjugates shear."""

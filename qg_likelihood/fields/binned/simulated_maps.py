@@ -201,7 +201,8 @@ def _seconds(field: AngularField, nside: int, band_limit: int) -> float:
 
 @lru_cache(maxsize=2)
 def _first_seconds(field: AngularField) -> float:
-    return _estimator(field, next(_nsides(field))).seconds
+    estimator = _estimator(field, next(_nsides(field)))
+    return estimator.seconds(estimator.batch)
 
 
 def _resolution(field: AngularField, rows: Array) -> tuple[int, int]:

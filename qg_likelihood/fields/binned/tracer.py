@@ -1,7 +1,7 @@
 """One map or catalogue on the sky: its mask, its noise, and what was done to it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,14 +11,8 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, read_only
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields.binned.mask import (
-    Layer,
-    Mask,
-    ducc,
-    pixel_window,
-    resampled,
-    weighted_means,
-)
+from qg_likelihood.fields.binned.mask import Mask, ducc, pixel_window, resampled
+from qg_likelihood.fields.binned.sky_map import SkyMap
 
 #: The spin of each kind of tracer.
 KINDS = {"temperature": 0, "counts": 0, "shear": 2}
@@ -61,7 +55,7 @@ class Tracer:
     remove: str | None = None
     beam: float | None = None
     pixel_window: bool | None = None
-    templates: tuple[Layer, ...] = ()
+    templates: tuple[SkyMap, ...] = ()
     pixel_variance: Any = None
 
     def __post_init__(self) -> None:
@@ -102,11 +96,11 @@ class Tracer:
                 "the coordinates. Leave it out."
             )
 
-    def _checked_templates(self) -> tuple[Layer, ...]:
+    def _checked_templates(self) -> tuple[SkyMap, ...]:
         listed = options.sequence(self.templates, "templates", "[dust.fits, stars.fits]")
         limits.check(len(listed), MOST_TEMPLATES, "templates", "Keep the leading ones.")
         return tuple(
-            Layer.from_options(template, f"template {number}", self.n_components)
+            SkyMap.from_options(template, f"template {number}", self.n_components)
             for number, template in enumerate(listed, 1)
         )
 
@@ -124,7 +118,7 @@ class Tracer:
         """The inverse of `from_options`. What is not set is left out, so hashes last."""
         given = {"spin": self.spin} | options.changed(self)
         for key, value in given.items():
-            if isinstance(value, Mask | Layer):
+            if isinstance(value, Mask | SkyMap):
                 given[key] = value.to_options()
         if self.templates:
             given["templates"] = [template.to_options() for template in self.templates]
@@ -138,8 +132,12 @@ class Tracer:
                 raise InputError(f"`{key}` needs the pixels of a `mask`, not an `area`.")
             return self
         variance = self.pixel_variance
-        if isinstance(variance, Layer):
-            variance = variance.under(mask, resample=False)
+        if isinstance(variance, SkyMap):
+            if variance.nside not in (0, mask.nside):
+                raise InputError(
+                    f"{variance.name} must have the mask's nside, {mask.nside}."
+                )
+            variance = variance.under(mask)
             if (least := variance.values.min()) < 0:
                 raise InputError(
                     f"{variance.name} is {least:g} under the mask, but a variance cannot "
@@ -152,15 +150,14 @@ class Tracer:
         """The same mask, templates and noise, with their pixels averaged or split."""
         if nside == self.mask.nside:
             return self
-        weights, variance = self.mask.weights, self.pixel_variance
-        if variance is not None:
-            variance = self.mask.filled(self.noise_variances())
-            variance = weighted_means(variance, weights, nside, power=2)
-        templates = tuple(
-            Layer(each.name, weighted_means(self.mask.filled(each.values), weights, nside))
-            for each in self.templates
-        )
-        mask = Mask.of_weights(resampled(weights, nside), self.mask.frame)
+        weights, coarse = self.mask.kept_weights, min(nside, self.mask.nside)
+        mask = Mask.of_weights(resampled(self.mask.weights, nside))
+        variance = self.pixel_variance
+        if variance is not None:  # a part of a pixel has more noise than all of it
+            values = self.noise_variances()[None] * (nside / coarse) ** 2
+            variance = SkyMap("pixel_variance", self.mask.nside, self.mask.pixels, values)
+            variance = variance.averaged(weights, coarse, power=2).under(mask)
+        templates = tuple(each.averaged(weights, coarse) for each in self.templates)
         return replace(self, mask=mask, templates=templates, pixel_variance=variance).under(
             mask
         )
@@ -191,7 +188,7 @@ class Tracer:
 
     def noise_variances(self) -> Array:
         """That of each component, in each of the mask's `pixels`."""
-        if isinstance(self.pixel_variance, Layer):
+        if isinstance(self.pixel_variance, SkyMap):
             return self.pixel_variance.values[0]
         if self.pixel_variance is not None:
             return np.full(self.mask.n_pixels, self.pixel_variance)
@@ -213,10 +210,27 @@ class Tracer:
         """
         return self._fit[0]
 
-    @property
-    def redundant_templates(self) -> list[str]:
-        """The names of those that `remove` and the earlier ones already account for."""
-        return self._fit[1] if self.templates else []
+    def without_fitted(self, maps: Array) -> Array:
+        """What is left of maps whose last axes are those of the `fitted_maps`."""
+        fitted = self.fitted_maps()
+        amplitudes = np.tensordot(maps * self.mask.kept_weights, fitted, ([-2, -1], [1, 2]))
+        return maps - np.tensordot(amplitudes, fitted, 1)
+
+    def doubts(self, number: int) -> Iterator[str]:
+        """Warnings for whoever described this tracer, which has that `number`."""
+        if self.templates and (names := self._fit[1]):
+            yield (
+                f"Leaving {', '.join(names)} out of the fit to tracer {number}: under the "
+                f"mask, `remove` and the earlier templates already account for that"
+            )
+        if self.mask and (self.noise or self.n_eff) and not self.mask.is_fraction:
+            mean = self.mask.area / self.mask.pixel_area / self.mask.n_pixels
+            yield (
+                f"The mask of tracer {number} is {mean:.3g} in a mean pixel, but `noise` "
+                f"and `n_eff` hold where it is 1. If they are the survey's means, its "
+                f"noise is off by that factor: divide the mask by it, or give "
+                f"`pixel_variance`"
+            )
 
     @cached_property
     def _fit(self) -> tuple[Array, list[str]]:
@@ -249,9 +263,9 @@ class Tracer:
         return read_only(fitted), redundant
 
 
-def _checked_variance(value: Any, name: str) -> float | Layer:
-    if isinstance(value, Layer | Mapping | list | tuple) or np.ndim(value):
-        return Layer.from_options(value, name, 1)
+def _checked_variance(value: Any, name: str) -> float | SkyMap:
+    if isinstance(value, SkyMap | Mapping | list | tuple) or np.ndim(value):
+        return SkyMap.from_options(value, name, 1)
     return options.not_negative(value, name)
 
 

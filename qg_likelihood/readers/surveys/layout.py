@@ -16,7 +16,7 @@ from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import MOST_BINS, Bins
 from qg_likelihood.fields.binned.tracer import Tracer, checked_tracers
 from qg_likelihood.fields.spectra.table import TableSpectrum, by_name, middle
-from qg_likelihood.readers.healpix import warn_of_redundant_templates, with_maps_read
+from qg_likelihood.readers.healpix import with_maps_read
 from qg_likelihood.readers.spectrum import read_numbers
 from qg_likelihood.readers.surveys.covariance import (
     AS_STATED,
@@ -81,7 +81,9 @@ def field_and_covariance(
         raise InputError(_wrong_size(given, whole, len(kept)))
     limits.check(len(kept), MOST_BINS, "the bins", "Use wider ones, or `cuts`.")
     field = _keeping(whole, kept)
-    warn_of_redundant_templates(getattr(field, "observed", ()))
+    for number, tracer in enumerate(getattr(field, "observed", ()), 1):
+        for doubt in tracer.doubts(number):
+            logger.warning("%s.", doubt)
     if given:
         _check_filled(given, field)
     return field, given
