@@ -48,6 +48,7 @@ validate: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/p_values.py
 	$(BIN)/python benchmarks/survey_coverage.py $(WITH_DATA)
 	$(BIN)/python benchmarks/large_survey.py
+	$(BIN)/python benchmarks/chosen_bins.py
 
 data: $(VENV)/.has-bench
 	$(BIN)/qg-likelihood calibrate yaml/calibrate_toy.yaml -o data/toy.npz --force

@@ -309,9 +309,9 @@ def _number_or_text(text: str) -> float | str:
     return flags.number(0)(text) if is_number else text
 
 
-def _for_a_map(text: str) -> tuple[int | None, str]:
+def _for_a_map(text: str) -> tuple[int, str]:
     found = re.fullmatch(r"(\d+)=(.+)", text)
-    return (flags.whole(1)(found[1]), found[2]) if found else (None, text)
+    return (flags.whole(1)(found[1]), found[2]) if found else (0, text)
 
 
 def _for_a_file(known: dict[str, str]) -> Callable[[str], tuple[str, str]]:

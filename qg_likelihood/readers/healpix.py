@@ -144,7 +144,7 @@ def open_map(
 ) -> MapFile:
     """Open a file. `ordering` and `nside` are for one that does not state its own.
 
-    The ordering is RING by default, and `how_to_say` is the option that sets it.
+    The ordering is RING by default, and `how_to_say` is the option that sets it to ORDER.
     """
     if ordering is not None:
         ordering = str(ordering).lower()
@@ -177,7 +177,7 @@ def open_map(
         if not (stated or ordering) and listed is not None and nside > LISTED_NSIDE:
             raise InputError(
                 f"it does not state its ordering. Say which it is, as with "
-                f"{how_to_say.format('nested')}."
+                f"{how_to_say.replace('ORDER', 'nested')}."
             )
         if not stated and (likely := _likely_ordering(file)) not in (None, used):
             doubt = (
@@ -186,7 +186,7 @@ def open_map(
             if ordering is None:
                 raise InputError(
                     f"it does not state its ordering, and {doubt}. Say which it is, as "
-                    f"with {how_to_say.format(likely)}."
+                    f"with {how_to_say.replace('ORDER', likely)}."
                 )
             logger.warning("%s is read as %s, but %s.", path, used.upper(), doubt)
     return replace(file, ordering=used)
@@ -348,7 +348,7 @@ def _opened(source: Any, what: str, folder: Path | None) -> tuple[MapFile, list[
     source = source if isinstance(source, Mapping) else {"file": source}
     options.check_keys(source, f"key of {what}", ("file",), ("ordering", "column", "nside"))
     path, wanted = find(source["file"], what, beside=folder), source.get("column", [])
-    how_to_say = f"{{{{file: {path.name}, ordering: {{0}}}}}}"
+    how_to_say = f"{{file: {path.name}, ordering: ORDER}}"
     file = open_map(path, source.get("ordering"), how_to_say, source.get("nside"))
     return file, file.named(wanted if isinstance(wanted, list) else [wanted])
 

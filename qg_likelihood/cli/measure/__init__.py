@@ -3,6 +3,7 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,8 @@ from qg_likelihood.cli.measure.input_file import (
 from qg_likelihood.cli.measure.maps import measure_maps
 from qg_likelihood.cli.measure.series import measure_boxes, measure_series
 from qg_likelihood.cli.output import showing_notes
-from qg_likelihood.errors import InputError
-from qg_likelihood.readers.healpix import is_healpix, open_map
+from qg_likelihood.errors import InputError, naming
+from qg_likelihood.readers.healpix import is_healpix
 from qg_likelihood.readers.measured_xi import format_measurement
 from qg_likelihood.readers.picca import fits_files_in, is_fits
 
@@ -47,9 +48,9 @@ def measure(args: Namespace) -> None:
         args.write_input = args.write_run.with_name(f"{args.write_run.stem}_input.yaml")
     _check_distinct(paths, filter(None, [args.output, args.write_input, args.write_run]))
     are_maps = args.edges or args.mask or is_healpix(paths[0])
-    are_maps = are_maps or (args.n_lags is None and _may_be_a_map(paths[0]))
-    with showing_notes():
-        notes, files = (_of_maps if are_maps else _of_lags)(paths, args)
+    doubt = "give --n-lags, unless these are HEALPix maps. If they are"
+    with showing_notes(), nullcontext() if are_maps or args.n_lags else naming(doubt):
+        notes, files = (_of_maps if are_maps or not args.n_lags else _of_lags)(paths, args)
     _check_distinct(paths, [path for path, _ in files])
     write_all(dict(files), overwrite=args.force)
     print(*notes, *(f"Wrote {path}" for path, _ in files), sep="\n")
@@ -86,8 +87,6 @@ def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     if len(args.noise) > 1 or not all(isinstance(sigma, float) for sigma in args.noise):
         raise InputError("--noise is one number for all series; give it once.")
     args.noise = args.noise[0] if args.noise else None
-    if args.n_lags is None:
-        raise InputError("give --n-lags; or, for a HEALPix map, --edges.")
     if not (args.write_input or args.weighted):
         refuse(args, _OF_THE_MODEL, "without --write-input or --weighted")
     if not args.write_input:
@@ -108,15 +107,6 @@ def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     separations = np.arange(len(xi), dtype=np.float64) * spacing
     files = [(args.output, format_measurement(args.output, separations, xi, header))]
     return notes, files + (files_for_lags(field, xi, args) if field else [])
-
-
-def _may_be_a_map(path: Path) -> bool:
-    """Whether a file that does not call itself a map can be opened as one."""
-    try:
-        open_map(path, None, "")
-    except InputError as error:
-        return "ordering" in str(error)
-    return True
 
 
 def _title(paths: list[Path]) -> str:

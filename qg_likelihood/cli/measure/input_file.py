@@ -5,6 +5,7 @@ import math
 import os
 import textwrap
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -134,69 +135,45 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
 
 def _field_block(field: AngularField, path: Path) -> tuple[dict[str, Any], Files]:
     """The block ``field``, and the maps beside it. What all tracers share is said once."""
-    files: Files = []
+    files: dict[Path, bytes] = {}
 
-    def saved(name: str, mask: Mask, columns: dict[str, np.ndarray]) -> dict[str, Any]:
+    def saved(name: str, mask: Mask, rows: Sequence[np.ndarray]) -> dict[str, Any]:
         entry: dict[str, Any] = {"file": f"{path.stem}_{name}.npy", "ordering": "ring"}
-        rows, size = mask.pixels, 12 * mask.nside**2
         if mask.nside > LISTED_NSIDE:
-            columns = {"PIXEL": mask.pixels} | columns
-            entry["nside"], rows, size = mask.nside, np.arange(len(rows)), len(rows)
-        table = np.zeros(size, [(key, column.dtype) for key, column in columns.items()])
-        for key, column in columns.items():
-            table[key][rows] = column
-        np.save(file := io.BytesIO(), table[name] if [*columns] == [name] else table)
-        files.append((path.with_name(entry["file"]), file.getvalue()))
+            entry["nside"] = mask.nside
+            table: Any = np.rec.fromarrays([mask.pixels, *rows])
+            table.dtype.names = "PIXEL", *map(str, range(len(rows)))
+        else:
+            table = mask.filled(np.squeeze(rows)).astype(rows[0].dtype)
+        np.save(file := io.BytesIO(), table)
+        files[path.with_name(entry["file"])] = file.getvalue()
         return entry
 
-    one_mask = all(
-        np.array_equal(t.mask.runs, field.tracers[0].mask.runs) for t in field.tracers
-    )
-    tracers = []
-    for number, tracer in enumerate(field.observed, 1):
-        mask, weights, variances = (
-            tracer.mask,
-            tracer.mask.kept_weights,
-            tracer.noise_variances(),
-        )
-        block: dict[str, Any] = {"spin": tracer.spin} | (
-            {"kind": tracer.kind} if tracer.kind else {}
-        )
+    tracers, one_mask = [], len({t.mask.runs.tobytes() for t in field.tracers}) == 1
+    for number, tracer in enumerate(field.tracers, 1):
+        mask, block = tracer.mask, tracer.to_options()
+        weights, variances = mask.kept_weights, tracer.noise_variances()
         name = "mask" if one_mask else f"mask_{number}"
         block["mask"] = saved(
-            name, mask, {name: weights > 0 if (weights == 1).all() else weights}
+            name, mask, [weights > 0 if (weights == 1).all() else weights]
         )
-        block |= {
-            "remove": tracer.remove,
-            "beam": tracer.beam,
-            "pixel_window": tracer.pixel_window,
-        }
+        if tracer.templates:
+            rows = [row for template in tracer.templates for row in template.values]
+            block["templates"] = [saved(f"templates_{number}", mask, rows)]
+        del block["pixel_variance"]
         if _is_even(variances * weights) and (mask.is_fraction or not variances.any()):
             block["noise"] = float(f"{tracer.noise_power:.6g}")
         elif _is_even(variances):
             block["pixel_variance"] = float(f"{variances[0]:.6g}")
         else:
-            block["pixel_variance"] = saved(
-                name := f"variance_{number}", mask, {name: variances}
-            )
-        if tracer.templates:
-            rows = [(t.name, row) for t in tracer.templates for row in t.values]
-            columns = {f"{n}: {name}": row for n, (name, row) in enumerate(rows, 1)}
-            block["templates"] = [saved(f"templates_{number}", mask, columns)]
+            block["pixel_variance"] = saved(f"variance_{number}", mask, [variances])
         tracers.append(block)
-    shared = {}
+    block = {"kind": "angular", "estimator": "map"}
     for key in "mask", "remove", "beam", "pixel_window":
-        values = [t[key] for t in tracers if key != "remove" or not t["spin"]] or ["none"]
-        if all(value == values[0] for value in values):
-            shared[key] = values[0]
-    if not shared.get("beam", True):
-        del shared["beam"]
-    tracers = [
-        {k: v for k, v in t.items() if k not in shared and (v or k != "beam")}
-        for t in tracers
-    ]
-    bins = {"unit": field.unit, "edges": field.edges, "tracers": tracers}
-    return {"kind": "angular", "estimator": "map"} | shared | bins, [*dict(files).items()]
+        if all(key in each and each[key] == tracers[0][key] for each in tracers):
+            block[key] = [each.pop(key) for each in tracers].pop()
+    block |= {"unit": field.unit, "edges": field.edges, "tracers": tracers}
+    return block, [*files.items()]
 
 
 def _is_even(values: Array) -> bool:

@@ -18,7 +18,7 @@ from qg_likelihood.readers.healpix import MapFile, open_map, read_templates
 from qg_likelihood.readers.temperature import KELVINS, temperature_unit
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
     """A map as it was read, and what goes with it. `variance` is that of its noise."""
 
@@ -28,17 +28,19 @@ class Source:
     mask: SkyMap | None = None
     templates: Sequence[SkyMap] = ()
     variance: SkyMap | float | None = None
+    remove: str = "none"
+    beam: float | None = None
 
 
-def each(args: Namespace, name: str, count: int, what: str = "map") -> list[Any]:
+def _each(values: list[Any], name: str, count: int, what: str = "map") -> list[Any]:
     """The value of a flag that is given never, once, or once for each of `count`."""
-    values = getattr(args, name) or [None]
+    values = values or [None]
     if len(values) not in (1, count):
         raise InputError(
             f"--{name.replace('_', '-')} is given {len(values)} times for {count} "
             f"{what}(s). Give it once for all, or once for each."
         )
-    return [*values] if len(values) == count else values * count
+    return values if len(values) == count else values * count
 
 
 class MapFiles:
@@ -47,72 +49,65 @@ class MapFiles:
     def __init__(self, paths: Sequence[Path], args: Namespace, notes: list[str]) -> None:
         self.args, self.notes, self.paths = args, notes, paths
         self.opened: set[Path] = set()
-        #: The frame that each file without one has been taken to be in.
-        self._assumed: dict[str, str] = {}
         self._orderings, self._frames = map(self._by_file, ("ordering", "frame"))
 
     def _by_file(self, name: str) -> dict[Path, Any]:
         """A flag's plain values are for the maps' files, and FILE=VALUE is for any file."""
-        given = getattr(self.args, name) or []
-        plain = Namespace(**{name: [value for file, value in given if not file]})
-        values = dict(
-            zip(self.paths, each(plain, name, len(self.paths), "file"), strict=True)
-        )
-        return values | {find(file, f"file of --{name}"): v for file, v in given if file}
+        given = getattr(self.args, name)
+        plain = _each([v for file, v in given if not file], name, len(self.paths), "file")
+        named = {find(file, f"file of --{name}"): value for file, value in given if file}
+        return dict(zip(self.paths, plain, strict=True)) | named
 
     def sources(self) -> list[Source]:
-        """Every map, with all its files in frames that are known, unless none is."""
-        sources = list(self._maps())
-        count = len(sources)
-        flags = [
-            each(self.args, name, count)
-            for name in ("mask", "mask_ordering", "mask_column", "noise")
-        ]
-        for number, _ in self.args.template:
-            if number and number > count:
-                raise InputError(f"--template is for map {number}, but there are {count}.")
-        only_shear = all(source.kind == "shear" for source in sources)
-        for index, (mask, ordering, column, noise) in enumerate(zip(*flags, strict=True)):
-            source = sources[index]
+        """Every map, in a frame that is known unless none is."""
+        sources, args = list(self._maps()), self.args
+        kinds = {source.kind for source in sources}
+        if (last := max([0, *(number for number, _ in args.template)])) > len(sources):
+            raise InputError(f"--template is for map {last}, but there is none.")
+        names = "mask", "mask_ordering", "mask_column", "noise", "remove", "beam"
+        flags = [_each(getattr(args, name), name, len(sources)) for name in names]
+        for index, source in enumerate(sources):
+            mask, ordering, column, noise, remove, source.beam = (f[index] for f in flags)
             is_shear = source.kind == "shear"
-            templates = [
+            # What is given once is for the scalars, if there are any.
+            takes_all = not is_shear or kinds == {"shear"}
+            if takes_all or len(args.remove) > 1:
+                source.remove = remove or ("mean" if "counts" in kinds else "none")
+            if is_shear and source.remove != "none":
+                raise InputError("--remove has no use for shear; give none for it.")
+            if source.kind == "counts" and source.remove == "none":
+                raise InputError(
+                    "counts are divided by their own mean, so they always lose it. Give "
+                    "--remove mean or dipole; or their overdensity, as that --kind."
+                )
+            source.variance = self._noise(noise, source)
+            source.templates = [
                 template
-                for number, name in self.args.template
-                if number == index + 1 or (not number and is_shear == only_shear)
+                for number, name in args.template
+                if number == index + 1 or (not number and takes_all)
                 for template in read_templates(self._open(name, "template"), [], is_shear)
             ]
-            source = replace(
-                source, templates=templates, variance=self._noise(noise, source)
-            )
             if mask not in (None, "none"):
                 file = self._open(mask, "mask", ordering)
-                names = (
-                    file.named([column]) if column else file.usual("mask", "--mask-column")
-                )
-                source = replace(source, mask=file.read(names))
-            sources[index] = source
+                columns = [column] if column else file.usual("mask", "--mask-column")
+                source.mask = file.read(file.named(columns))
         if unused := {*self._orderings, *self._frames} - self.opened:
-            raise InputError(
-                f"--ordering or --frame names {min(unused)}, which is not read."
-            )
-        return self._in_frames(sources)
+            raise InputError(f"{min(unused)} gets an ordering or a frame, but is not used.")
+        _settle_frames(sources, self.notes)
+        return sources
 
     def _open(self, name: Any, what: str, ordering: str | None = None) -> MapFile:
-        path = find(name, what)
-        self.opened.add(path)
-        how_to_say = {"map": "--ordering {0}", "mask": "--mask-ordering {0}"}.get(what)
-        if not how_to_say or (what == "map" and len(self.paths) > 1):
-            how_to_say = "--ordering " + re.sub("([{}])", r"\1\1", shell(path)) + "={0}"
-        # A mask's flag may be meant for another map's.
-        file = open_map(path, ordering or self._orderings.get(path), how_to_say)
-        frame, for_all = self._frames.get(path), [*self.args.frame][:1] == self.args.frame
-        if (
-            frame
-            and file.frame not in (None, frame)
-            and not (for_all and len(self.paths) > 1)
-        ):
+        self.opened.add(path := find(name, what))
+        flag = {"map": "--ordering ", "mask": "--mask-ordering "}.get(what)
+        if not flag or len(self.paths) > 1:
+            flag = f"--ordering {shell(path)}="
+        file = open_map(path, ordering or self._orderings.get(path), flag + "ORDER")
+        frame = self._frames.get(path)
+        # One frame for several maps is for those that state none.
+        fills_in = path in self.paths and len(self.args.frame) < len(self.paths)
+        if frame and file.frame and frame != file.frame and not fills_in:
             raise InputError(
-                f"the header of {path} says that it is {FRAMES[str(file.frame)]}, not "
+                f"the header of {path} says that it is {FRAMES[file.frame]}, not "
                 f"{FRAMES[frame]}. Correct --frame, or the header."
             )
         return replace(file, cards=file.cards | {"COORDSYS": file.frame or frame or ""})
@@ -194,41 +189,41 @@ class MapFiles:
             sky, values=factor * np.sign(sky.values) * np.abs(sky.values) ** power
         )
 
-    def _in_frames(self, sources: list[Source]) -> list[Source]:
-        """A file without a frame has that of its map, its map's mask, or all the others."""
 
-        def files(source: Source) -> list[SkyMap]:
-            every = source.sky, source.mask, *source.templates, source.variance
-            return [sky for sky in every if isinstance(sky, SkyMap)]
-
-        stated = {sky.frame: sky.name for s in sources for sky in files(s) if sky.frame}
-        if not stated:
-            if len(sources) > 1:
-                self.notes.append(
-                    "WARNING: no file states its frame, so all are assumed to be in one. "
-                    "If they are not, give --frame for each map"
-                )
-            return sources
-        for index, source in enumerate(sources):
-            frame = source.sky.frame or (source.mask and source.mask.frame)
-            if not frame and len(stated) > 1:
+def _settle_frames(sources: Sequence[Source], notes: list[str]) -> None:
+    """A map without a frame gets that of its mask, or that of all the files with one."""
+    files = [
+        [
+            sky
+            for sky in (s.sky, s.mask, *s.templates, s.variance)
+            if isinstance(sky, SkyMap)
+        ]
+        for s in sources
+    ]
+    stated = {sky.frame: sky.name for own in files for sky in own if sky.frame}
+    warning, assumed = "WARNING: " if len(sources) > 1 else "", dict[str, str]()
+    if warning and not stated:
+        notes.append(
+            "WARNING: no file states its frame, so all are assumed to be in one. If they "
+            "are not, give --frame for each map"
+        )
+    for source, own in zip(sources, files, strict=True) if stated else ():
+        frame = source.sky.frame or (source.mask and source.mask.frame)
+        if not frame and len(stated) > 1:
+            raise InputError(
+                f"{source.sky.name} states no frame, and the other files differ in theirs. "
+                f"Give --frame for each map."
+            )
+        frame = frame or next(iter(stated))
+        for sky in own:
+            if not sky.frame and assumed.setdefault(sky.name, frame) != frame:
                 raise InputError(
-                    f"{source.sky.name} states no frame, and the other files differ in "
-                    f"theirs. Give --frame for each map."
+                    f"{sky.name} states no frame, and serves maps in two. Give its own, as "
+                    f"in --frame FILE=G."
                 )
-            warn = not frame and len(sources) > 1
-            frame = frame or next(iter(stated))
-            for sky in files(source):
-                if not sky.frame and self._assumed.setdefault(sky.name, frame) != frame:
-                    raise InputError(
-                        f"{sky.name} states no frame, and serves maps in two. Give its "
-                        f"own, as in --frame FILE=G."
-                    )
-            if not source.sky.frame:
-                self.notes.append(
-                    f"{'WARNING: ' if warn else ''}{source.sky.name} states no frame, and "
-                    f"is assumed to be {FRAMES[frame]}, as {stated[frame]} is. If it is "
-                    f"not, give --frame"
-                )
-            sources[index] = replace(source, sky=replace(source.sky, frame=frame))
-        return sources
+        if not source.sky.frame:
+            notes.append(
+                f"{warning}{source.sky.name} states no frame, and is assumed to be "
+                f"{FRAMES[frame]}, as {stated[frame]} is. If it is not, give --frame"
+            )
+        source.sky = replace(source.sky, frame=frame)

@@ -56,6 +56,11 @@ class SkyMap:
         """What a bundle records of a map that is `under` its mask."""
         return {"name": self.name, "values": self.values}
 
+    @property
+    def pixel_size(self) -> float:
+        """The root of a pixel's area, in radians."""
+        return math.sqrt(math.pi / 3) / self.nside
+
     def only(self, kept: Flags | np.bool_) -> Self:
         """With those pixels that are marked as `kept`."""
         if kept.all():
