@@ -275,7 +275,7 @@ def choose_series(table: Table, free: Sequence[int], *, axis: str) -> list[int]:
     if axis and len(series) > 1 and not _of_one_kind(table, series, axis == "dates"):
         series = [column for column in series if not _is_identifier(table, column)]
     aside = [column for column in series if _may_be_no_series(table, column)]
-    if texts := [column for column in series if _holds_words(table, column)]:
+    if texts := [column for column in series if table.holds_words(column)]:
         problem = f"{table.title(texts[:1])} holds text"
     elif not series:
         problem = "no column looks like a series"
@@ -326,14 +326,9 @@ def _is_identifier(table: Table, column: int) -> bool:
     return is_constant and not _ASIDE.fullmatch(table.name(column))
 
 
-def _holds_words(table: Table, column: int) -> bool:
-    """Not so for numbers in a style that is refused, which reading them will explain."""
-    return table.is_text(column) and not re.match(r"\W*\d", table.texts[column][1])
-
-
 def _holds_remarks(table: Table, column: int) -> bool:
     """Words that can be left out. A flag may instead say that a row is bad."""
-    return _holds_words(table, column) and not _ASIDE.fullmatch(table.name(column))
+    return table.holds_words(column) and not _ASIDE.fullmatch(table.name(column))
 
 
 def _power(table: Table, column: int) -> float:

@@ -235,6 +235,8 @@ def _fits_table(path: Path) -> tuple[Table, str]:
 
 def _starts_at_monopole(powers: Array) -> bool:
     """Whether one column is healpy's: it has no monopole, or anafast's 3 nside rows."""
+    if is_increasing(powers[:, 0]):  # the wavenumbers, without their powers
+        return False
     nside, rest = divmod(len(powers), 3)
     return powers[0, 0] < 1e-3 * powers.max() or (
         not rest and nside.bit_count() == 1 < nside
@@ -263,7 +265,9 @@ def _unit(
         if "dimensionless" in header and _BY_CLASS in header:
             return "dT/T"
     # CAMB's default is µK², in which the plateau is 10³. In its other units that is 10⁻⁹.
-    by_custom = "-dDl" in all_labels or (by_camb and table.values[:, 1].max() > 1)
+    by_custom = "ddl" in map(_letters, all_labels) or (
+        by_camb and table.values[:, 1].max() > 1
+    )
     return temperature_unit(header, squared=True) or ("uK" if by_custom else None)
 
 
@@ -273,7 +277,7 @@ def _labels(table: Table) -> Sequence[str]:
     if table.layout and table.names:
         for line in table.layout.header, *table.layout.other_headers:
             bare = re.sub(r"\s+[\[(][^\[(]*[\])]|\[[^\[]*[a-zA-Z][^\[]*\]", "", line)
-            for cells in table.layout.dialect.split(bare), bare.split():
+            for cells in table.layout.dialect.split(bare.rstrip(",;\t ")), bare.split():
                 if len(cells) == width and clean_name(cells[-1]) == table.names[-1]:
                     return [cell.strip("\"'#$ ") for cell in cells]
     return table.names or [""] * width
@@ -283,7 +287,9 @@ def _columns(table: Table, labels: Sequence[str], block: TableBlock) -> list[int
     """That of the wavenumber, and those of the pairs in the order 11, 12, .., 22, .."""
     every = range(int(table.has_index()), table.values.shape[1])
     first = next((i for i in every if table.name(i) in _WAVENUMBERS), every[0])
-    letters = {i: _letters(labels[i]) for i in every if i != first and not table.is_text(i)}
+    letters = {
+        i: _letters(labels[i]) for i in every if i != first and not table.holds_words(i)
+    }
     rest = [i for i in letters if not re.fullmatch(_IS_NO_SPECTRUM, letters[i])] or [
         *letters
     ]

@@ -110,6 +110,10 @@ class Table:
             return False
         return bool(np.isnan(self.values[:, column]).mean() > 0.5)
 
+    def holds_words(self, column: int) -> bool:
+        """Not so for numbers in a style that is refused, as reading them will explain."""
+        return self.is_text(column) and not re.match(r"\W*\d", self.texts[column][1])
+
     def cells(self, column: int) -> list[str]:
         """A column as it was written, with "" for what is missing."""
         if self.layout is None:

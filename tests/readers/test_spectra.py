@@ -102,6 +102,19 @@ def test_what_a_file_does_not_tell_is_not_guessed(workdir, caplog):
         table_for(0)
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("ell\n" + "\n".join(map(str, range(2, 14))), "and then the power"),
+        ('l,C11,C12\n2,"1,026.7",3.5\n3,"1,040.1",3.6', "between thousands"),
+    ],
+)
+def test_a_lost_column_is_noticed(workdir, text, cause):
+    Path("cl").write_text(text)
+    with pytest.raises(qg.InputError, match=cause):
+        TableBlock(file="cl").read()
+
+
 def test_units_of_temperature():
     spellings = {
         "K_CMB": "K",
