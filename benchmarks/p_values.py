@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from cobaya.theory import Theory
 from scipy import stats
 
 import qg_likelihood as qg
@@ -14,7 +15,7 @@ from qg_likelihood.diagnostics.goodness_of_fit import check_fit
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.trials import Trials
 
-from setups import Setup, command_line, sized, toy
+from setups import GaussianLine, Setup, command_line, sized, toy
 
 TRIALS = sized(400, 2)
 CASES = (
@@ -63,6 +64,26 @@ def few_mocks_of_bins(correction: str, rng: np.random.Generator) -> float:
     return p_value(Run(info, bundle=qg.calibrate(job)), xi[0], rng)
 
 
+def few_mocks_of_lags(correction: str, rng: np.random.Generator) -> float:
+    """The same for the toy's 16 lags, with a theory that cannot simulate."""
+    xi = GaussianLine.draw(GaussianLine.model.mode_powers(A=1.0, k0=1.0), MOCKS + 1, rng)
+    options = {"covariance_correction": correction}
+    info = {
+        "theory": {"mean": MeanOnly},
+        "likelihood": {"qg_likelihood.QGLikelihood": options},
+        "params": {"A": {"prior": {"min": 0.3, "max": 3.0}}, "k0": 1.0},
+    }
+    return p_value(Run(info, bundle=qg.calibrate_mocks(xi[1:])), xi[0], rng)
+
+
+class MeanOnly(Theory):
+    def get_requirements(self):
+        return {"A": None, "k0": None}
+
+    def get_xi(self, field):
+        return GaussianLine.model.xi(**self.current_state["params"])
+
+
 def row(setup: Setup, form: str, folder: Path) -> list[str]:
     run, rng = Run(setup.cobaya_input(folder, form=form)), np.random.default_rng(0)
     p = [p_value(run, xi, rng) for xi in Trials.draw(run, TRIALS, rng).xi]
@@ -73,9 +94,13 @@ if __name__ == "__main__":
     command_line(__doc__).parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         rows = [row(setup, form, Path(scratch)) for setup, form in CASES]
-    logging.getLogger("qg_likelihood").setLevel(logging.ERROR)  # of mocks' noisy means
+    logging.getLogger("qg_likelihood").setLevel(logging.ERROR)  # few mocks get warnings
     for seed, correction in enumerate(CORRECTIONS):
-        rng = np.random.default_rng(seed)
-        p = [few_mocks_of_bins(correction, rng) for _ in range(TRIALS)]
-        rows.append(summary(f"{BINS} bins, {MOCKS} mocks, {correction}", p))
+        for name, trial in (
+            (f"{BINS} bins", few_mocks_of_bins),
+            ("16 lags", few_mocks_of_lags),
+        ):
+            rng = np.random.default_rng(seed)
+            p = [trial(correction, rng) for _ in range(TRIALS)]
+            rows.append(summary(f"{name}, {MOCKS} mocks, {correction}", p))
     print(format_table([f"{TRIALS} trials", "p < 0.01", "p < 0.05", "p < 0.5", "KS"], rows))
