@@ -126,8 +126,8 @@ class MapFile:
         if self.ordering == "nested" or self.listed is not None:
             pixels, values = pixels[order := pixels.argsort()], values[:, order]
         sky = SkyMap(name, self.nside, pixels, values, self.frame)
-        for mark in _UNSEEN, self.cards.get("BAD_DATA", _UNSEEN), *set(missing) - {"none"}:
-            mark = float(mark)  # which single precision may have rounded
+        marks = {_UNSEEN, self.cards.get("BAD_DATA") or _UNSEEN, *missing} - {"none"}
+        for mark in set(map(float, marks)):  # which single precision may have rounded
             marked = np.isclose(sky.values, mark, rtol=1e-5, atol=0, equal_nan=True)
             sky = sky.only(~(marked.all(axis=0) if mark == 0 else marked.any(axis=0)))
         if "none" not in missing and (marked := marks_in_map(sky.values)).any():
@@ -158,8 +158,9 @@ def open_map(
         listed = None
         explicit = cards.get("INDXSCHM") == "EXPLICIT" or cards.get("OBJECT") == "PARTIAL"
         indices = [n for n in columns if re.fullmatch(_IS_PIXEL, n, re.I)]
-        if len(columns) > 1 and (explicit or indices):
+        if explicit or indices:
             listed = columns.pop((indices or [*columns])[0]).astype(np.intp)
+            columns = columns or {"1": np.ones(len(listed))}  # a footprint's pixels alone
         size = len(next(iter(columns.values())))
         nside = _checked_nside(cards.get("NSIDE") or nside, size, listed)
         file = MapFile(path, nside, columns, units, listed, cards)

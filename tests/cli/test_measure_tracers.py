@@ -229,7 +229,7 @@ def test_a_mask_that_serves_two_frames_must_state_its_own(measure):
     assert np.isfinite(xi).all()
 
 
-@pytest.mark.parametrize("kept", [np.abs(Z) > 0.2, (Z > 0.2) & (X > -0.3)])
+@pytest.mark.parametrize("kept", [np.abs(Z) > 0.2, (Z > 0.2) & (X > -0.3), np.abs(Z) > 0.8])
 def test_chosen_bins_keep_most_of_the_information(measure, rng, kept):
     """Against the exact Fisher information on the amplitude, of the pixels and of ξ."""
     save("t.fits", rng.normal(size=768)), save("w.fits", kept)

@@ -14,7 +14,7 @@ import numpy as np
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.cli.measure.map_files import MapFiles, Source
 from qg_likelihood.cli.measure.masked_map import MaskedMap
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.mask import ducc
@@ -82,8 +82,7 @@ def measure_maps(paths: Sequence[Path], args: Namespace) -> MapMeasurement:
     maps, tracers = zip(*map(MaskedMap.observed, masked, grids), strict=True)
 
     edges = args.edges or _chosen_edges(tracers, unit, notes)
-    with naming("--edges"):
-        field = AngularField(estimator="map", unit=unit, edges=edges, tracers=tracers)
+    field = AngularField(estimator="map", unit=unit, edges=edges, tracers=tracers)
     estimator = MapEstimator(field.observed, field.bins, field.radians)
     seconds = _checked_time(estimator, unit)
     grid = replace(maps[0], pixels=estimator.pixels)
@@ -127,20 +126,24 @@ def _chosen_edges(tracers: Sequence[Tracer], unit: str, notes: list[str]) -> lis
     grid = ducc().healpix.Healpix_Base(tracers[0].mask.nside, "RING")
     pixels = np.concatenate([tracer.mask.pixels for tracer in tracers])
     first, second = grid.pix2vec(np.random.default_rng(0).choice(pixels, (2, 10_000)))
+    angles = np.arccos(np.sum(first * second, axis=1).clip(-1, 1)) / UNITS[unit]
     # The farthest twentieth of the pairs are too few for bins of their own.
-    reach = math.acos(np.quantile(np.sum(first * second, axis=1), 0.05).clip(-1, 1))
+    reach = np.quantile(angles, 0.95)
     pixel = math.sqrt(tracers[0].mask.pixel_area) / UNITS[unit]
     step = float(f"{1.05 * pixel:.2g}")  # a round number, and no less than a pixel
-    last = max(2.0, reach / UNITS[unit] / step)
+    last = max(2.0, reach / step)
     most = max(8, _MOST_BINS // sum(tracer.n_components for tracer in tracers))
     count = min(most, math.ceil(_BINS_AN_OCTAVE * math.log2(last)))
     edges = [0.0, *(np.unique(np.geomspace(1, last, count).astype(int)) + 0.5) * step]
+    # Between two patches a bin may have no pairs, and then joins the next.
+    pairs = np.histogram(angles[angles > 0], edges)[0]
+    edges = list(np.compress([True, *((pairs > 0) | (pairs.cumsum() == 0))], edges))
     closed = any(t.remove != "none" for t in tracers)
     if closed:  # no pair is further apart than twice the radius about their centre
         centres = grid.pix2vec(pixels)
         cosines = centres @ (mean := centres.sum(axis=0)) / (np.linalg.norm(mean) or 1.0)
         end = (2 * math.acos(cosines.min().clip(-1, 1))) / UNITS[unit] + step
-        edges[-1] = math.ceil(end / step) * step
+        edges[-1] = max(edges[-1], math.ceil(end / step) * step)
     edges = [min(float(f"{edge:.6g}"), math.pi / UNITS[unit]) for edge in edges]
     notes.append(f"the bins are chosen: --edges {' '.join(f'{e:.10g}' for e in edges)}")
     if closed:

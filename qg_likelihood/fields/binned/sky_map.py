@@ -69,7 +69,9 @@ class SkyMap:
 
     def under(self, grid: "Mask | SkyMap") -> Self:
         """On just the pixels of a mask or a map, in all of which it must have a value."""
-        values = self.at(grid) if self.nside else self.values
+        values = (
+            self.at(grid) if self.nside and self.pixels is not grid.pixels else self.values
+        )
         if values.shape[1] != len(grid.pixels):
             raise InputError(f"{self.name} was cut to another mask. Give it whole.")
         if len(lacking := grid.pixels[~np.isfinite(values).all(axis=0)]):
@@ -113,12 +115,10 @@ class SkyMap:
         self, weights: Array, nside: int, frame: str | None = None, *, power: int = 1
     ) -> Self:
         """The mean with these weights. A `power` of 2 turns variances into its own."""
-        top, bottom = (
-            replace(self, values=values).binned(nside, frame)
-            for values in (self.values * weights**power, weights[None])
-        )
         share = (nside / self.nside) ** (2 * power - 2)
-        return replace(top, values=share * top.values / bottom.values**power)
+        bottom = replace(self, values=weights[None]).binned(nside, frame).values ** power
+        top = replace(self, values=self.values * weights**power).binned(nside, frame)
+        return replace(top, values=share * top.values / bottom)
 
 
 def _moved(
