@@ -65,7 +65,8 @@ def check_map_header(source: Any, field: BinnedField) -> str | None:
     if not isinstance(source, str | os.PathLike):
         return None
     with closing(read_pieces(find(source, "data file"))) as pieces:
-        found = _MAP.findall(next(pieces, b"").decode("ascii", "replace"))
+        start = next(pieces, b"").replace(b"\r", b"\n")
+    found = _MAP.findall(start.decode("ascii", "replace"))
     if isinstance(field, AngularField) and len(found) in (1, field.n_tracers):
         facts: dict[tuple[str, str], None] = {}
         for number, tracer in enumerate(field.observed):

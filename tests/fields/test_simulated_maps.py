@@ -61,9 +61,10 @@ def test_a_map_has_the_moments_of_its_pixels_with_all_the_aliased_power():
     np.testing.assert_allclose(xi.std(axis=0), sigma, rtol=0.12)
 
 
-def test_each_tracer_has_its_own_mask_beam_templates_and_noise():
+@pytest.mark.parametrize("noise", [2, 200])
+def test_each_tracer_has_its_own_mask_beam_templates_and_noise(noise):
     x, y, z = vectors = np.array(hp.pix2vec(4, np.arange(192)))
-    masks, variances = [band(4), 1.0 * (y > -0.2)], [0.5 + 0 * x, 2 * (1 + x) ** 2]
+    masks, variances = [band(4), 1.0 * (y > -0.2)], [0.5 + 0 * x, noise * (1 + x) ** 2]
     templates, beams = [[x**2, x * y], [z**0]], [10, 40]
     tracers = [
         {"mask": m, "pixel_variance": v, "templates": t, "beam": b}
