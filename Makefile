@@ -10,6 +10,7 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest
 
+# Each floor of the dependencies and of the extra `test`, which repeats the other extras'.
 oldest:
 	$(PYTHON) -m venv --clear $(VENV)/oldest
 	$(VENV)/oldest/bin/pip install --quiet --editable ".[test]" \
@@ -33,6 +34,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/survey_speed.py $(WITH_DATA)
 	$(BIN)/python benchmarks/measure_maps.py $(if $(DATA),--planck $(DATA)/planck)
 	$(BIN)/python benchmarks/series.py
+	$(BIN)/python benchmarks/kids.py $(WITH_DATA)
 
 # Every script in benchmarks/, at a size that only shows whether it still runs.
 bench-tiny: $(VENV)/.has-bench
@@ -48,6 +50,7 @@ validate: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/p_values.py
 	$(BIN)/python benchmarks/survey_coverage.py $(WITH_DATA)
 	$(BIN)/python benchmarks/large_survey.py
+	$(BIN)/python benchmarks/projection.py
 	$(BIN)/python benchmarks/chosen_bins.py
 
 data: $(VENV)/.has-bench

@@ -16,6 +16,7 @@ from types import SimpleNamespace
 import cobaya
 import numpy as np
 import pytest
+from cobaya.log import LoggedError
 from numpy.testing import assert_allclose
 
 import qg_likelihood as qg
@@ -46,6 +47,13 @@ def released(root, tmp_path, monkeypatch):
 @pytest.fixture
 def release_3(root, tmp_path, monkeypatch):
     shutil.copytree(root / "tests" / "released" / "0.3.0", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def release_4(root, tmp_path, monkeypatch):
+    pytest.importorskip("camb")
+    shutil.copytree(root / "tests" / "released" / "0.4.0", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
 
@@ -94,6 +102,27 @@ def test_a_chain_that_left_its_form_out_resumes(release_3):
 def test_a_tilted_chain_on_a_survey_resumes(release_3):
     assert qg.Bundle.load("survey.npz").format_version == 3
     resume("survey.yaml", "survey")
+
+
+def test_a_chain_with_a_mask_and_ccl_resumes_and_then_guards_its_n_of_z(release_4):
+    resume("counts.yaml", "counts")
+    np.savetxt("n_of_z.txt", np.loadtxt("n_of_z.txt") + np.array([0.01, 0]))
+    with pytest.raises(LoggedError, match=r"The n\(z\) \(.*n_of_z.txt\) changed since"):
+        cobaya.run("counts.yaml", resume=True)
+
+
+def test_a_program_with_a_mask_and_ccl_prints_what_it_printed(release_4, capsys):
+    runpy.run_path("program.py")
+    found = json.loads(capsys.readouterr().out)
+    expected = json.loads(Path("program.json").read_text())
+    assert found.pop("content_hash") == expected.pop("content_hash")
+    for name in "gaussian_at_theta", "tilted", "saddlepoint":  # corrected since
+        assert np.isfinite(found[name] - expected.pop(name))
+    # The release's C_1 was 1.7% below the plain Bessel integral.
+    assert_allclose(found["ccl_powers"], expected.pop("ccl_powers"), rtol=0.02)
+    assert_allclose(found["ccl_powers"][0], 1.1497e-5, rtol=0.002)
+    for name, values in expected.items():
+        assert_allclose(found[name], values, rtol=1e-6, err_msg=name)
 
 
 def test_a_calibration_input_gives_the_bundle_that_it_gave(release_3):

@@ -9,4 +9,4 @@ field:
   beam: 10.667                             # the map's own, of 640 arcmin
   pixel_window: true
   edges: {min: 4.5, max: 172.5, count: 12, spacing: linear}
-  tracers: [{spin: 0}]                     # its noise is negligible
+  tracers: [{kind: temperature}]           # its noise is negligible

@@ -6,7 +6,9 @@
 #     cobaya-run yaml/des_y3.yaml
 #     qg-likelihood check yaml/des_y3.yaml
 #
-# The survey's own analysis has a richer model of alignments, and other priors.
+# The priors are those of that repository's examples/des-y3-shear-values.ini and
+# des-y3-priors.ini. What differs: the survey's alignments are TATT, and its nonlinear P(k)
+# is halofit's. It frees Omega_b and the neutrinos' mass, and its prior is flat in As.
 
 theory:
   camb:
@@ -37,7 +39,7 @@ params:
     drop: true
     latex: S_8
   Omega_m:
-    prior: {min: 0.1, max: 0.7}
+    prior: {min: 0.1, max: 0.9}
     ref: 0.3
     proposal: 0.03
     drop: true
@@ -48,9 +50,10 @@ params:
   omch2:
     value: "lambda Omega_m, H0, ombh2, mnu: Omega_m * (H0 / 100) ** 2 - ombh2 - mnu / 93.14"
     latex: \Omega_\mathrm{c} h^2
-  H0: {prior: {min: 64, max: 82}, ref: 70, proposal: 3, latex: H_0}
-  ns: {prior: {min: 0.84, max: 1.1}, ref: 0.96, proposal: 0.04, latex: n_s}
-  ombh2: 0.0225
+  H0: {prior: {min: 55, max: 91}, ref: 70, proposal: 3, latex: H_0}
+  ns: {prior: {min: 0.87, max: 1.07}, ref: 0.96, proposal: 0.04, latex: n_s}
+  Omega_b: {value: 0.048, drop: true}
+  ombh2: {value: "lambda Omega_b, H0: Omega_b * (H0 / 100) ** 2", derived: false}
   mnu: 0.06
   A_IA: {prior: {min: -5, max: 5}, ref: 0.5, proposal: 0.2, latex: 'A_\mathrm{IA}'}
   eta_IA: {prior: {min: -5, max: 5}, ref: 0, proposal: 1, latex: '\eta_\mathrm{IA}'}
@@ -58,10 +61,10 @@ params:
   dz_2: {prior: {dist: norm, loc: 0, scale: 0.015}, ref: 0, proposal: 0.015}
   dz_3: {prior: {dist: norm, loc: 0, scale: 0.011}, ref: 0, proposal: 0.011}
   dz_4: {prior: {dist: norm, loc: 0, scale: 0.017}, ref: 0, proposal: 0.017}
-  m_1: {prior: {dist: norm, loc: -0.006, scale: 0.009}, ref: -0.006, proposal: 0.009}
-  m_2: {prior: {dist: norm, loc: -0.020, scale: 0.008}, ref: -0.020, proposal: 0.008}
-  m_3: {prior: {dist: norm, loc: -0.024, scale: 0.008}, ref: -0.024, proposal: 0.008}
-  m_4: {prior: {dist: norm, loc: -0.037, scale: 0.008}, ref: -0.037, proposal: 0.008}
+  m_1: {prior: {dist: norm, loc: -0.0063, scale: 0.0091}, ref: -0.006, proposal: 0.009}
+  m_2: {prior: {dist: norm, loc: -0.0198, scale: 0.0078}, ref: -0.020, proposal: 0.008}
+  m_3: {prior: {dist: norm, loc: -0.0241, scale: 0.0076}, ref: -0.024, proposal: 0.008}
+  m_4: {prior: {dist: norm, loc: -0.0369, scale: 0.0076}, ref: -0.037, proposal: 0.008}
 
 sampler:
   mcmc:

@@ -1,4 +1,4 @@
-# S8 and the alignment amplitude from SIMULATED cosmic shear, through CAMB and CCL. It needs
+# S8 and the alignment amplitude from SIMULATED cosmic shear, through CAMB. It needs
 # `pip install 'qg-likelihood[ccl]'`, and no download. Run it from the folder that holds data/:
 #
 #     qg-likelihood calibrate yaml/calibrate_shear.yaml --at yaml/shear.yaml -o shear.npz

@@ -1,7 +1,10 @@
 """Spectra as Cobaya theories: what all share, the parametric ones, and the CMB's."""
 
+import math
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +13,13 @@ from cobaya.theory import Theory
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
+from qg_likelihood.cobaya_plugin.resuming import Resumable, digest
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field, SpectralField
 from qg_likelihood.fields.base import LABELS
 from qg_likelihood.fields.binned import AngularField
+from qg_likelihood.fields.spectra.functions import Spectrum, UserSpectrum
+from qg_likelihood.fields.spectra.table import TableSpectrum
 from qg_likelihood.readers.spectrum import read_spectrum
 from qg_likelihood.version import __version__
 
@@ -68,10 +74,10 @@ class Component(Theory):
         if found := [name for name in unset if name in derived]:
             self.log.info("Taking %s from another component.", ", ".join(found))
             self._derived += tuple(found)
-            model.add_requirements({})
+            model.add_requirements(dict.fromkeys(found))
 
 
-class SpectrumTheory(Component):
+class SpectrumTheory(Resumable, Component):
     """A theory that gives each field its spectrum, and the ξ that follows from it.
 
     A subclass's `calculate` leaves ``state["mode_powers"]``, in the order of `_fields`.
@@ -105,6 +111,9 @@ class SpectrumTheory(Component):
         """What this field's spectrum requires of the other components."""
         raise NotImplementedError
 
+    def _place(self, field: SpectralField) -> int:
+        return self._fields[field]
+
     def get_mode_powers(self, field: SpectralField) -> Array:
         """P(k) at ``field.wavenumbers``.
 
@@ -117,7 +126,7 @@ class SpectrumTheory(Component):
         -------
         ndarray
         """
-        return self.current_state["mode_powers"][self._fields[field]].copy()
+        return self.current_state["mode_powers"][self._place(field)].copy()
 
     def get_xi(self, field: SpectralField) -> Array:
         """The expected ξ at ``field.separations``.
@@ -131,7 +140,7 @@ class SpectrumTheory(Component):
         -------
         ndarray
         """
-        return field.expected_xi(self.current_state["mode_powers"][self._fields[field]])
+        return field.expected_xi(self.current_state["mode_powers"][self._place(field)])
 
 
 class XiTheory(SpectrumTheory):
@@ -153,6 +162,8 @@ class XiTheory(SpectrumTheory):
                 self.spectrum, getattr(self, "python_path", None)
             )
         self._powers: list[Callable[..., Array]] = []
+        if read := _read_by(self._spectrum):
+            self.guard_resuming(digest(*read), {"spectrum": self.spectrum})
 
     def get_requirements(self) -> dict[str, Any]:
         # Whether a label such as z is a parameter depends on the fields, not yet known.
@@ -189,11 +200,8 @@ class XiTheory(SpectrumTheory):
         state["mode_powers"] = [power(**params) for power in self._powers]
 
 
-class CMBTheory(SpectrumTheory):
-    """
-    Correlation function C(theta) of the CMB's temperature, from the spectrum of the run's
-    Boltzmann code.
-    """
+class TemperatureTheory(SpectrumTheory):
+    """A theory that may take the CMB's spectrum from the run's Boltzmann code."""
 
     lensed: bool
     units: str
@@ -206,30 +214,61 @@ class CMBTheory(SpectrumTheory):
             self._units = options.choice(str(self.units), _CMB_UNITS, "units")
             self._ell_max = options.whole(self.ell_max, "ell_max", 2)
 
-    def _add(self, field: SpectralField) -> None:
-        if any(tracer.spin for tracer in on_the_sky(field, "CMBTheory").tracers):
-            raise InputError(
-                "CMBTheory gives the temperature, but the bundle has a tracer of spin 2. "
-                "For shear, use qg_likelihood.CCLTheory."
-            )
-
     def _needs(self, field: SpectralField) -> dict[str, Any]:
         return {self._product: {"tt": self._last(field)}}
 
     def _last(self, field: SpectralField) -> int:
         return min(int(field.wavenumbers.max()), self._ell_max)
 
+    def _c_ell(self, units: str) -> Array:
+        get = getattr(self.provider, f"get_{self._product}")
+        return get(ell_factor=False, units=units)["tt"]
+
+    def _temperature(self, field: SpectralField) -> Array:
+        # Another likelihood may have asked for more multipoles, which must change nothing.
+        values = self._c_ell(self._units)[: self._last(field) + 1]
+        return np.interp(field.wavenumbers, np.arange(len(values)), values, right=0.0)
+
+    def _temperature_unit(self) -> float:
+        """The CMB's mean temperature in the map's `units`."""
+        return math.sqrt(self._c_ell(self._units)[2] / self._c_ell("1")[2])
+
+
+class CMBTheory(TemperatureTheory):
+    """
+    Correlation function C(theta) of the CMB's temperature, from the spectrum of the run's
+    Boltzmann code.
+    """
+
+    def _add(self, field: SpectralField) -> None:
+        tracers = on_the_sky(field, "CMBTheory").tracers
+        for number, tracer in enumerate(tracers, 1):
+            if tracer.spin or tracer.kind == "counts" or (tracers[1:] and tracer.n_eff):
+                what = "has spin 2" if tracer.spin else "is of counts"
+                raise InputError(
+                    f"CMBTheory gives only the temperature, but tracer {number} {what}. "
+                    f"For shear, counts or the ISW, use qg_likelihood.CCLTheory."
+                )
+        if tracers[1:] and not all(tracer.kind for tracer in tracers):
+            self.mpi_warning(
+                "Taking every tracer for the CMB's temperature. State the `kind` of each."
+            )
+
     def calculate(
         self, state: dict[str, Any], want_derived: bool = True, **params: float
     ) -> None:
-        get = getattr(self.provider, f"get_{self._product}")
-        c_ell = get(ell_factor=False, units=self._units)["tt"]
-        # Another likelihood may have asked for more multipoles, which must change nothing.
-        kept = (c_ell[: self._last(field) + 1] for field in self._fields)
-        state["mode_powers"] = [
-            np.interp(field.wavenumbers, np.arange(len(values)), values, right=0.0)
-            for field, values in zip(self._fields, kept, strict=True)
-        ]
+        state["mode_powers"] = [self._temperature(field) for field in self._fields]
+
+
+def _read_by(spectrum: Spectrum) -> list[Any]:
+    """What a spectrum took from a file: its table, or the text of its module."""
+    if isinstance(spectrum, TableSpectrum) and spectrum.rows is not None:
+        return [spectrum.rows, *spectrum.labels]
+    if isinstance(spectrum, UserSpectrum):
+        file = getattr(sys.modules[spectrum.name.partition(":")[0]], "__file__", None)
+        if file and Path(file).is_file():  # a notebook has none
+            return Path(file).read_bytes().splitlines()
+    return []
 
 
 def on_the_sky(field: Field, theory: str) -> AngularField:

@@ -1,6 +1,7 @@
 """The part of a Cobaya input that one of its likelihoods depends on."""
 
 import logging
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -48,7 +49,7 @@ def submodel(info: Info, name: str, request: Mapping[str, Any]) -> Info:
     params = info.get("params") or {}
     inputs = {k: v for k, v in params.items() if "prior" in v or "value" in v}
     outputs = [k for k in params if k not in inputs and params[k].get("derived") is True]
-    outputs = [k for k in outputs if not k.startswith("chi2__")]
+    outputs = [k for k in outputs if not re.search("^chi2__|plain_chi2$", k)]
     info = {"theory": {}, "prior": {}} | info
     if len(info["likelihood"]) == 1:
         return info | {"params": inputs | {k: params[k] for k in outputs}}
@@ -66,6 +67,7 @@ def submodel(info: Info, name: str, request: Mapping[str, Any]) -> Info:
 
     spare = list(model.likelihood[_REST].input_params)
     spare += [k for k in model.parameterization.dropped_param_set() if k in inputs]
+    spare += [k for t in model.theory.values() for k in getattr(t, "idle_params", ())]
     trials = [spare, *([k] for k in spare)]
     dropped: set[str] = set()
     for more in trials:  # a theory may ask for a parameter only once it is running

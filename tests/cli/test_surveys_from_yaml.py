@@ -45,7 +45,7 @@ def chi2_at_the_fiducial(info):
 def test_a_public_release_fits_at_the_shipped_start(
     root, public_data, workdir, name, file, size
 ):
-    for module in "pyccl", "camb", "sacc":
+    for module in "camb", "sacc":
         pytest.importorskip(module)
     Path(f"{name}.fits").symlink_to(public_data / file)
     info, source = (
@@ -104,8 +104,7 @@ def survey(workdir):
 
 
 def test_init_fills_in_what_the_file_says_and_names_the_rest(survey, capsys, monkeypatch):
-    for module in "pyccl", "camb":
-        pytest.importorskip(module)
+    pytest.importorskip("camb")
     assert main(["init", "fit", "--from", survey]) == 0
     said = capsys.readouterr().out
     assert all(f"calibrate.yaml: {key}" in said for key in ("area", "edges", "tracers"))

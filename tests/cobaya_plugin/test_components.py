@@ -32,6 +32,15 @@ def test_evaluate_agrees_with_plain_python(workdir, model, measured, form):
     assert sampler.products()["sample"]["chi2"].iloc[0] == pytest.approx(-2 * expected)
 
 
+@pytest.mark.parametrize("form", ["quasi_gaussian", "saddlepoint"])
+def test_a_run_records_the_plain_chi2(workdir, toy, model, measured, form):
+    info = cobaya_input(form=form, data="xi.txt", n_lags=6)
+    info["params"]["plain_chi2"] = None
+    residual = (measured - model.xi(**POINT))[:6]
+    wanted = residual @ np.linalg.solve(toy.xi_cov[:6, :6], residual)
+    assert get_model(info).logposterior(POINT).derived == pytest.approx([wanted])
+
+
 def test_minimize_finds_the_forecasts_maximum():
     sampler = {"minimize": {"seed": 0}}
     _, result = cobaya.run(cobaya_input(y_covariance="constant") | {"sampler": sampler})

@@ -1,11 +1,14 @@
 """A chain never grows on other data, whatever became of Cobaya's own record."""
 
+import runpy
 import shutil
+import sys
 from pathlib import Path
 
 import cobaya
 import numpy as np
 import pytest
+import yaml
 from cobaya.log import LoggedError
 from cobaya.model import get_model
 from cobaya.output import get_output
@@ -71,6 +74,40 @@ def test_allow_changes_passes_with_a_warning(workdir, caplog):
     assert len(np.loadtxt("c/run.1.txt")) == 30
 
 
+@pytest.mark.filterwarnings("ignore:'cobaya.run' found in sys.modules")
+def test_allow_changes_works_from_python_m(workdir, monkeypatch):
+    run()
+    scale_data(1.001)
+    info = yaml.safe_load(Path("c/run.input.yaml").read_text()) | {"output": "c/run"}
+    info["sampler"]["mcmc"]["max_samples"] = 20
+    Path("run.yaml").write_text(yaml.safe_dump(info))
+    monkeypatch.setattr(sys, "argv", ["run", "run.yaml", "-r", "--allow-changes"])
+    runpy.run_module("cobaya.run", run_name="__main__")
+    assert len(np.loadtxt("c/run.1.txt")) == 20
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "file", "text"),
+    [
+        ({"model": "table", "file": "p.txt"}, "p.txt", "0.01 {0}\n1 1\n9 0.001\n"),
+        ("edited:P", "edited.py", "P = lambda k, A: {0} * A * 0.1**k\n"),
+    ],
+)
+def test_what_the_theory_read_may_not_change(workdir, spectrum, file, text):
+    def run(samples, value, **flags):
+        Path(file).write_text(text.format(value))
+        params = {"A": {"prior": [0.1, 5], "ref": 1}}
+        info = cobaya_input(spectrum, params, data="xi.txt") | {"output": "c/run"}
+        sampler = {"mcmc": {"max_samples": samples, "seed": 0, "measure_speeds": False}}
+        cobaya.run(info | {"sampler": sampler}, **flags)
+
+    run(10, 2)
+    with pytest.raises(LoggedError, match=r"The spectrum .* changed since"):
+        run(20, 3, resume=True)
+    run(20, 2, resume=True)
+    assert len(np.loadtxt("c/run.1.txt")) == 20
+
+
 def test_a_minimisation_leaves_the_chains_record_alone(workdir):
     run()
     scale_data(2)
@@ -121,6 +158,6 @@ def test_the_guard_says_when_it_cannot_find_the_chain(workdir, caplog, monkeypat
     run(output=None)
     run()
     assert "will not be noticed" not in caplog.text
-    monkeypatch.setattr(resuming, "_callers", list)  # a Cobaya that is built otherwise
+    monkeypatch.setattr(resuming, "callers", list)  # a Cobaya that is built otherwise
     run(20, resume=True)
     assert caplog.text.count("will not be noticed") == 1

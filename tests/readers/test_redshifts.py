@@ -58,6 +58,77 @@ def test_a_file_for_each_tracer(tmp_path):
     assert_both(matched(paths, [None, None]))
 
 
+@pytest.mark.parametrize("names", [None, ["density"] * 5])
+def test_files_with_one_header_go_in_order(tmp_path, names):
+    paths = [
+        write(tmp_path / f"{i}", Z, i * FIRST, header="z density") for i in range(1, 6)
+    ]
+    found = matched(paths, "abcde", names, spins=(0, 0, 2, 2, 2))
+    assert [d.n[0] / FIRST[0] for d in found] == pytest.approx([1, 2, 3, 4, 5])
+
+
+def mean_and_total(distribution):
+    below = distribution.below(z := np.linspace(0, 7, 70001))
+    return np.diff(below) @ (z[1:] + z[:-1]) / 2 / below[-1], below[-1]
+
+
+@pytest.mark.parametrize(
+    ("header", "option", "offset"),
+    [
+        ("z n", None, 0),
+        ("z_centre n", None, 0),
+        ("# binstart, density", None, 0.05),
+        ("z_bin_left n_of_z", None, 0.05),
+        ("z is the left edge of each bin\nz n", None, 0.05),
+        ("zmax n", None, -0.05),
+        ("z n", "left_edges", 0.05),
+        ("z_low n", "centres", 0),
+    ],
+)
+def test_the_header_or_the_option_says_what_z_is(tmp_path, header, option, offset):
+    path = write(tmp_path / "n.txt", [0.3, 0.4, 0.5], [1, 2, 1], header=header)
+    (found,) = read_distributions(path, option)
+    mean, total = mean_and_total(found.checked())
+    assert mean == pytest.approx(0.4 + offset)
+    assert found.convention == "points" or total == pytest.approx(0.4)
+
+
+def test_stated_bins_may_be_uneven_and_leave_gaps(tmp_path):
+    path = write(tmp_path / "n.txt", [0.1, 0.5], [0.2, 0.8], [3, 1], header="zlo zhi n")
+    (found,) = read_distributions(path)
+    assert found.below(np.array([0.15, 0.4, 0.6, 2])) == pytest.approx(
+        [0.15, 0.3, 0.4, 0.6]
+    )
+
+
+@pytest.mark.parametrize("convention", ["points", "centres"])
+@pytest.mark.parametrize(
+    ("before", "after"), [([0.2], [0.6]), ([0], [3]), ([0.1, 0.2], [])]
+)
+def test_rows_of_zeros_change_nothing(convention, before, after):
+    z, n, at = np.array([0.3, 0.4, 0.5]), np.array([1.0, 3, 2]), np.linspace(0, 4, 400)
+    rows = np.r_[before, z, after], np.pad(n, (len(before), len(after)))
+    plain, padded = (Distribution("", *r, str, None, convention) for r in ((z, n), rows))
+    assert padded.below(at) == pytest.approx(plain.below(at), abs=1e-12)
+
+
+def test_a_coarse_curve_keeps_its_width():
+    z, at = np.arange(0.2, 0.8, 0.05), np.linspace(0, 1, 2001)
+    curve = Distribution("", z, np.exp(-0.5 * ((z - 0.5) / 0.06) ** 2), str)
+    spread = np.cov(at[1:], aweights=np.diff(curve.below(at)).clip(min=0)) ** 0.5
+    assert spread == pytest.approx(0.06, rel=0.01)  # a histogram's is 3% more
+
+
+def test_kids_text_has_the_means_of_its_fits_file(public_data):
+    pytest.importorskip("astropy")
+    texts = read_distributions(sorted((public_data / "n_of_z").glob("kids_nz*")))
+    tables = read_distributions(public_data / "kids1000" / "xipm.fits")
+    for text, table in zip(texts, tables, strict=True):
+        mean = np.average(table.z, weights=table.n)
+        assert mean_and_total(text)[0] == pytest.approx(mean, abs=1e-4)
+        assert mean_and_total(table)[0] == pytest.approx(mean, abs=1e-6)
+
+
 def test_two_point_fits(tmp_path):
     fits = pytest.importorskip("astropy.io.fits")
 
@@ -100,14 +171,14 @@ def test_sacc(tmp_path, container):
         ([Z, FIRST], "z other", "no n.z. for tracer 1, src"),
         ([Z, FIRST, FIRST], "z src SRC", "Keep one"),
         ([Z], "", "needs a column of z"),
-        ([Z, FIRST], "z_low src", "one edge"),
+        ([Z, Z - 0.01, FIRST], "z_low z_high src", "upper edge must lie above"),
         ([Z[::-1], FIRST], "", "line 2, .* rise from row to row"),
         ([Z - 0.1, FIRST], "", "line 1, .* start at 0"),
         ([Z, FIRST - 0.02], "", "may dip below zero"),
         ([Z, 0 * Z], "", "zero in every row"),
         ([Z, np.where(Z > 1, np.nan, FIRST)], "", "line 11"),
         ([20 * Z, FIRST], "", "must end by z = 10"),
-        ([Z[:3], FIRST[:3]], "", "needs 5 rows"),
+        ([Z[:1], FIRST[:1]], "", "needs two rows"),
         ([np.linspace(0, 1, 10_001)] * 2, "", "over the limit of 10,000"),
     ],
 )
