@@ -54,9 +54,9 @@ def medians(*works: Work, rounds: int = 15) -> list[float]:
     times: list[list[float]] = [[] for _ in works]
     for _ in range(sized(rounds, 1) + 1):
         for (function, units), record in zip(works, times, strict=True):
-            start = time.perf_counter()
+            start = time.process_time()
             function()
-            record.append((time.perf_counter() - start) / units)
+            record.append((time.process_time() - start) / units)
     return [statistics.median(record[1:]) for record in times]  # the first warms up
 
 
@@ -195,9 +195,9 @@ def calibrate_alone(recipe: dict[str, Any], path: Path) -> tuple[float, float]:
 import json, sys, time
 import scipy.stats
 from qg_likelihood import calibrate
-start = time.perf_counter()
+start = time.process_time()
 calibrate(json.loads(sys.argv[1])).save(sys.argv[2], overwrite=True)
-seconds = time.perf_counter() - start
+seconds = time.process_time() - start
 # Linux only. ru_maxrss would include the memory of the parent process.
 print(seconds, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """

@@ -58,7 +58,9 @@ def boss(public_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("boss")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        calibrated(public_data / "boss/delta_Pk1D.fits.gz", "--rebin 3 --weighted", 20_000)
+        # The fit rests on the simulations of the range, and not on those of the fiducial.
+        patch.setattr("qg_likelihood.calibration.lags.simulations_for", lambda _: 20_000)
+        calibrated(public_data / "boss/delta_Pk1D.fits.gz", "--rebin 3 --weighted", 1000)
     return folder
 
 

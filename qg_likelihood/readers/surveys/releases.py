@@ -117,7 +117,7 @@ def _angles(tables: list[Any], column: str, path: Path, stated: str | None) -> A
         if (unit := stated or unit_named(written)) is None:
             raise InputError(
                 f"{path}: the unit of {column} in {table.name} is {written}. State it, as "
-                f"in {{file: FILE, unit: arcmin}}."
+                f"in {{file: FILE, unit: arcmin}}, or set that column's TUNIT in the file."
             )
         parts.append(
             table.data[column].astype(np.float64) * (UNITS[unit] / UNITS["arcmin"])
