@@ -15,7 +15,6 @@ from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle import Bundle
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.forms import Form, Settings, find_form
-from qg_likelihood.forms.base import powers_give
 from qg_likelihood.forms.validity import BURN_IN, NEVER, ChainMonitor
 from qg_likelihood.readers.selection import DataOptions, cuts_of, select_for
 
@@ -209,7 +208,8 @@ class XiLikelihood:
         return value
 
     def _compare(self, theory: Array, mode_powers: Array) -> None:
-        if not powers_give(self.field, mode_powers, self._form.mean_xi(theory)).all():
+        """The theory vector ends with the powers, unless it has passed them over."""
+        if not np.array_equal(theory[..., self.field.size :], mode_powers, equal_nan=True):
             self._powers_agreed = False
             self._log.warning(
                 "The theory's mode powers do not give its xi. Wherever that is so, xi is "

@@ -45,9 +45,9 @@ class ExactMap:
     """ξ_i = dᵀ M_i d for the maps d of a field's tracers, whose C_ℓ end at `ell_max`."""
 
     def __init__(self, field, ell_max):
-        weights, nside = field.mask.weights, field.mask.nside
-        pixels = np.flatnonzero(weights)
-        self.field, self.w, count = field, weights[pixels], len(pixels)
+        weights = np.array([tracer.mask.weights for tracer in field.observed])
+        pixels, nside = np.flatnonzero(weights.sum(axis=0)), field.observed[0].mask.nside
+        self.field, w, count = field, weights[:, pixels], len(pixels)
         self.harmonics = {s: harmonics(nside, pixels, s, ell_max) for s in set(field.spins)}
         points = np.array(healpy.pix2vec(nside, pixels))
         theta, phi = healpy.pix2ang(nside, pixels)
@@ -56,27 +56,33 @@ class ExactMap:
         south = np.cos(t) * np.sin(theta) * np.cos(dphi) - np.sin(t) * np.cos(theta)
         turn = np.exp(-2j * np.arctan2(np.sin(theta) * np.sin(dphi), south))
         units = np.array([1, 1j])[:, None, None] * turn  # γ' = (γ1 + iγ2) exp(-2iα)
-        phases = {
-            "w": np.ones((1, count, 1, count)),
-            "gamma_t": -units.real[:, :, None],
-            "xi_plus": np.einsum("apq,bqp->apbq", units, units.conj()).real,
-            "xi_minus": np.einsum("apq,bqp->apbq", units, units).real,
-        }
-        fitted = np.vstack([np.ones(count), points])
-        fitted = fitted[: {"mean": 1, "dipole": 4}.get(field.remove, 0)]
-        removal = np.eye(count) - fitted.T @ np.linalg.solve(
-            fitted * self.w @ fitted.T, fitted * self.w
-        )
-        self.removal = {0: removal, 2: np.eye(2 * count)}
+        phases = {"w": np.ones((1, count, 1, count))}
+        if field.spins.any():
+            phases["gamma_t"] = -units.real[:, :, None]
+            phases["xi_plus"] = np.einsum("apq,bqp->apbq", units, units.conj()).real
+            phases["xi_minus"] = np.einsum("apq,bqp->apbq", units, units).real
+        self.removal, self.noise = [], []
+        for tracer, own in zip(field.observed, w, strict=True):
+            fitted = [np.ones(count), *points][
+                : {"mean": 1, "dipole": 4}.get(tracer.remove, 0)
+            ]
+            fitted += [
+                tracer.mask.filled(t.values)[:, pixels].ravel() for t in tracer.templates
+            ]
+            own = np.tile(own, tracer.n_components)
+            fitted = np.reshape(fitted, (-1, len(own)))
+            fit = np.linalg.solve(fitted * own @ fitted.T, fitted * own)
+            self.removal.append(np.eye(len(own)) - fitted.T @ fit)
+            variance = tracer.mask.filled(tracer.noise_variances())[pixels]
+            self.noise.append(np.resize(variance, len(own)))
         angle = np.arccos((points.T @ points).clip(-1, 1)) / field.radians + 1e-7
+        self.pairs = [sorted(p - 1, key=lambda t: -field.spins[t]) for p in field.pairs]
         self.forms = []
-        for name, (low, high) in zip(field.statistics, field.bin_edges, strict=True):
-            pairs = (
-                np.outer(self.w, self.w)
-                * (low <= angle)
-                * (angle < high)
-                * (1 - np.eye(count))
-            )
+        for name, (low, high), (a, b) in zip(
+            field.statistics, field.bin_edges, self.pairs, strict=True
+        ):
+            pairs = np.outer(w[a], w[b]) * (low <= angle) * (angle < high)
+            np.fill_diagonal(pairs, 0)
             form = phases[name] * pairs[:, None] / pairs.sum()
             self.forms.append(form.reshape(-1, form.shape[2] * count))
 
@@ -88,22 +94,20 @@ class ExactMap:
             (left, ell), (right, _) = self.harmonics[spins[a]], self.harmonics[spins[b]]
             matrix = left * spectra[ell, a, b] @ right.T
             if a == b:
-                variance = self.field.noise_powers[a] / (
-                    self.field.mask.pixel_area * self.w
-                )
-                matrix += np.diag(np.resize(variance, len(matrix)))
-            c[a, b] = self.removal[spins[a]] @ matrix @ self.removal[spins[b]].T
+                matrix += np.diag(self.noise[a])
+            c[a, b] = self.removal[a] @ matrix @ self.removal[b].T
         return c
 
     def moments(self, spectra):
         """The mean and the covariance of ξ."""
-        spins, c = self.field.spins, self.covariances(spectra)
-        pairs = [sorted(p - 1, key=lambda t: -spins[t]) for p in self.field.pairs]
-        entries = list(zip(self.forms, pairs, strict=True))
+        c, entries = (
+            self.covariances(spectra),
+            list(zip(self.forms, self.pairs, strict=True)),
+        )
         mean = np.array([np.sum(m * c[a, b]) for m, (a, b) in entries])
         covariance = np.empty((len(mean), len(mean)))
         for i, (m, (a, b)) in enumerate(entries):
-            ends = {tuple(pair) for pair in pairs}
+            ends = {tuple(pair) for pair in self.pairs}
             middle = {
                 (e, f): c[e, a] @ m @ c[b, f] + c[e, b] @ m.T @ c[a, f] for e, f in ends
             }

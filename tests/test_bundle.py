@@ -24,6 +24,7 @@ RELEASED = {
     "format_2_sightlines": (-9.5434068, "8e97e06e638f"),
     "format_3": (6.2767744, "6e382cd2fe82"),
     "format_4": (6.2767744, "6e382cd2fe82"),
+    "format_5": (6.2767744, "6e382cd2fe82"),
 }
 
 
@@ -155,9 +156,18 @@ def test_loading_never_imports_the_spectrum_that_made_it(workdir):
 def test_each_kind_opens_whole(root, workdir, name, form, value, content_hash):
     bundle = qg.Bundle.load(root / "tests" / "bundles" / f"format_{name}.npz")
     bundle.save("copy.npz")
+    # A survey's scatter was corrected in format 5, and an older one's is computed again.
+    corrected = name in ("3_survey", "4_survey")
+    modes = "kernels dof means noise within across mixing transposed accuracy block"
+    remade = {f"field.{key}" for key in [*modes.split(), "block_covariance", "block_means"]}
+    remade = remade if corrected else set()
     with np.load("copy.npz") as copy:
+        assert qg.Bundle.load("copy.npz").content_hash == content_hash
         for key, array in stored(root, f"format_{name}").items():
-            assert key in ("format_version", "checksum") or np.array_equal(copy[key], array)
+            if key not in ("format_version", "checksum", "input") and key not in remade:
+                assert np.array_equal(copy[key], array)
     like = qg.XiLikelihood(bundle, form=form, data=1.2 * bundle.xi_mean)
-    assert like(1.1 * bundle.xi_mean) == pytest.approx(value, abs=1e-4)
+    assert like(1.1 * bundle.xi_mean) == pytest.approx(
+        value, abs=0.05 if corrected else 1e-4
+    )
     assert bundle.content_hash == content_hash

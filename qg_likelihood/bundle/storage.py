@@ -16,7 +16,7 @@ from qg_likelihood._support.arrays import Array, checksum, read_npz
 from qg_likelihood._support.files import PathLike, atomic_write, find, shipped
 from qg_likelihood.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _DAMAGE = (KeyError, ValueError, TypeError, OverflowError, RecursionError)
 _ARRAY, _FIELD = "$array", "field."
 

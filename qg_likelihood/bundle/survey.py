@@ -1,16 +1,17 @@
 """The modes behind a binned ξ, with the survey's own covariance."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, Indices
+from qg_likelihood._support.files import PathLike
 from qg_likelihood.bundle.base import Bundle
 from qg_likelihood.bundle.recipe import Recipe
 from qg_likelihood.errors import InputError
@@ -18,7 +19,7 @@ from qg_likelihood.fields import Field, field_from_options
 from qg_likelihood.fields.base import Simulator
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.scatter import (
-    Calibration,
+    NoiseAndArea,
     Scatter,
     SmoothSpectrum,
     fit_to_covariance,
@@ -26,20 +27,56 @@ from qg_likelihood.fields.binned.scatter import (
 from qg_likelihood.fields.binned.simulated_maps import simulate_maps, why_no_maps
 from qg_likelihood.model import XiModel
 
+#: The summary looks for the largest skewness among so many of the widest bins.
+_MOST_SKEWED = 200
+
+
+class MapTest(NamedTuple):
+    """What so many simulated `maps` showed in so many `bins`, where the model's σ is 1.
+
+    `mean` is the length of their mean residual. `highest` and `lowest` are their variance
+    in the most extreme combinations. Each is followed by what chance alone gives. If the
+    model failed, the `remedy` says which bins would do.
+    """
+
+    maps: int
+    bins: int
+    mean: Sequence[float] = ()
+    highest: Sequence[float] = ()
+    lowest: Sequence[float] = ()
+    remedy: str | None = None
+
+    def describe(self) -> str:
+        """In words."""
+        if not self.maps:
+            return "not made: even those for the widest bin would take minutes"
+        mean, lowest, highest = (
+            f"{found:.2f} (by chance {usual:.2f})"
+            for found, usual in (self.mean, self.lowest, self.highest)
+        )
+        verdict = "FAILS on" if self.remedy else "agrees with"
+        text = (
+            f"the model {verdict} {self.maps} maps in {self.bins} bins: the mean is off by "
+            f"{mean} sigma, and variances are {lowest} to {highest} times the model's"
+        )
+        return f"{text}. {self.remedy}" if self.remedy else text
+
 
 @dataclass(frozen=True)
 class SurveyRecipe(Recipe):
     """A calibration input for a binned field, with its files read.
 
     `covariance` says where that came from, and `realisations` from how many mocks.
-    `fitted` is the noise and the area that explain it best.
+    `fitted` is the noise and the area that explain it best. `tested` is how the model
+    did on simulated maps.
     """
 
     field: BinnedField
     spectrum: str
     covariance: str | None = None
     realisations: int | None = None
-    fitted: Calibration | None = None
+    fitted: NoiseAndArea | None = None
+    tested: MapTest | None = None
 
     @classmethod
     def from_options(cls, block: Mapping[str, Any]) -> Self:
@@ -51,7 +88,8 @@ class SurveyRecipe(Recipe):
             fiducial=fiducial,
             covariance=block.get("covariance"),
             realisations=None if count is None else options.whole(count, "realisations", 1),
-            fitted=Calibration(**block["fitted"]) if "fitted" in block else None,
+            fitted=NoiseAndArea(**block["fitted"]) if "fitted" in block else None,
+            tested=MapTest(**block["tested"]) if "tested" in block else None,
         )
 
     def to_options(self) -> dict[str, Any]:
@@ -60,6 +98,7 @@ class SurveyRecipe(Recipe):
             "covariance": self.covariance,
             "realisations": self.realisations,
             "fitted": self.fitted and self.fitted._asdict(),
+            "tested": self.tested and self.tested._asdict(),
         }
         return {
             "field": self.field.to_options(),
@@ -73,10 +112,9 @@ class SurveyRecipe(Recipe):
             **{**self.fiducial, **changes}
         )
         if not self.field.usable(powers):
-            k = self.field.wavenumbers[np.argmin(self.field.least_eigenvalues(powers))]
             raise InputError(
-                f"at k={k:g}, the cross spectra are larger than the tracers' own spectra "
-                f"and noise allow. Check that the pairs are in the order 11, 12, .., 22, .."
+                f"{self.field.why_not_usable(powers)} Check that the pairs are in the "
+                f"order 11, 12, .., 22, .."
             )
         return powers
 
@@ -135,16 +173,19 @@ class SurveyBundle(Bundle):
         return rows.reshape(xi.shape)
 
     @cached_property
-    def fitted(self) -> Calibration | None:
+    def fitted(self) -> NoiseAndArea | None:
         """The noise and the area that explain the survey's covariance, if it gave one."""
         if self.recipe.fitted or not self.recipe.covariance:
             return self.recipe.fitted
-        return fit_to_covariance(self.field, self.mode_powers, self.covariance(self.field))
+        return fit_to_covariance(
+            self._prepared, self.mode_powers, self.covariance(self.field)
+        )
 
     def scatter(self, field: Field) -> Scatter:
         """The scatter of the entries that `field` has kept."""
 
         def make(cut: BinnedField) -> Scatter:
+            cut.prepare(self.mode_powers)
             return Scatter(
                 cut, self.mode_powers, self.fitted and (self.covariance(cut), self.fitted)
             )
@@ -186,9 +227,10 @@ class SurveyBundle(Bundle):
                 f"Drawn from the likelihood's own model, and not from maps, because "
                 f"{reason}. Such draws cannot show whether that model is right."
             )
-        return "Measured on Gaussian maps under the mask, by summing their pairs." + (
-            f" They lack any further scatter that {self.recipe.covariance} holds."
-        ) * bool(self.recipe.covariance)
+        text = "Measured on Gaussian maps under the mask, by summing their pairs."
+        if self.recipe.covariance:
+            text += f" They lack any further scatter that {self.recipe.covariance} holds."
+        return text
 
     def shortcut(self, field: Field, mode_powers: Array) -> Simulator:
         return self.scatter(field).simulate
@@ -202,7 +244,7 @@ class SurveyBundle(Bundle):
         noise = self.field.noise_powers
         if self.fitted:
             noise = np.where(noise > 0, noise, self.fitted.noise)
-        return self.field.distribution(self.mode_powers, noise).covariance
+        return self._prepared.covariance(self.mode_powers, noise)
 
     def variance_ratios(self) -> Array:
         """Each bin's variance, over that in `model_covariance`."""
@@ -219,7 +261,7 @@ class SurveyBundle(Bundle):
             f"bins         {content}, from {field.bin_edges.min():.4g} to "
             f"{field.bin_edges.max():.4g}{unit}",
             f"covariance   {recipe.covariance or 'that of the modes'}"
-            + f", from {recipe.realisations} mocks" * bool(recipe.realisations),
+            + (f", from {recipe.realisations} mocks" if recipe.realisations else ""),
         ]
         tracers = field.tracers if isinstance(field, AngularField) else ()
         if named := [f"{n} {t.name}" for n, t in enumerate(tracers, 1) if t.name]:
@@ -233,12 +275,25 @@ class SurveyBundle(Bundle):
                 f"(from {low:.2f} to {high:.2f})"
             )
             lines.append(f"fitted to it {self.fitted.describe(field.noise_powers)}")
-        skewness = self.scatter(field).skewness()
+        if field.has_mask:
+            tested = recipe.tested.describe() if recipe.tested else "not made"
+            lines.append(f"test maps    {tested}")
+        crossed = np.not_equal(*field.pairs.T)
+        rows = np.lexsort([-field.separations, crossed])[:_MOST_SKEWED]
+        skewness = self._prepared.cut(rows).matched(self.mode_powers).skewness()
         worst = int(np.argmax(np.abs(skewness)))
-        return [
-            *lines,
-            f"skewness     up to {skewness[worst]:.2f}, in {field.bins.describe(worst)}",
-        ]
+        where = field.bins.describe(rows[worst])
+        return [*lines, f"skewness     up to {skewness[worst]:.2f}, in {where}"]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        self.field.prepare(self.mode_powers)
+        super().save(path, overwrite=overwrite)
+
+    @property
+    def _prepared(self) -> BinnedField:
+        """The field. A file before format 5 lacks its scatter, which is then computed."""
+        self.field.prepare(self.mode_powers)
+        return self.field
 
     @cached_property
     def _cache(self) -> dict[Field, dict[str, Any]]:

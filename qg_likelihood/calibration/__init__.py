@@ -24,7 +24,11 @@ _METHODS: dict[type, Callable[[dict[str, Any], Job], Bundle]] = {
 
 
 def calibrate(
-    source: Mapping[str, Any] | PathLike, *, progress: bool = False, comm: Any = None
+    source: Mapping[str, Any] | PathLike,
+    *,
+    progress: bool = False,
+    comm: Any = None,
+    test_maps: bool = True,
 ) -> Bundle:
     """Make a bundle from a calibration input.
 
@@ -38,6 +42,8 @@ def calibrate(
     comm
         An mpi4py communicator, whose ranks then share the work. All must make the call,
         and all get the bundle.
+    test_maps
+        Whether to test a masked field's model on simulated maps, which takes seconds.
 
     Returns
     -------
@@ -48,7 +54,7 @@ def calibrate(
     InputError
         If the input is malformed, or the spectrum is too steep for ``n_lags``.
     """
-    return read_input(source).calibrate(Job(Team(comm), progress))
+    return read_input(source).calibrate(Job(Team(comm), progress, test_maps=test_maps))
 
 
 @dataclass(frozen=True)

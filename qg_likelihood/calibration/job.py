@@ -15,6 +15,7 @@ class Job:
     team: Team = ALONE
     progress: bool = False
     folder: Path = Path()
+    test_maps: bool = True
 
     def bar(self, realisations: int) -> tqdm:
         """A progress bar, which only the root shows."""

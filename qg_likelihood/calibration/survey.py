@@ -1,4 +1,4 @@
-"""A binned field, a fiducial spectrum and a survey's covariance. Nothing is simulated."""
+"""A binned field, a fiducial spectrum and a survey's covariance."""
 
 import logging
 from dataclasses import replace
@@ -11,7 +11,8 @@ from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.bundle.survey import SurveyBundle, SurveyRecipe
 from qg_likelihood.calibration.job import Job
-from qg_likelihood.calibration.survey_checks import doubts
+from qg_likelihood.calibration.map_test import against_maps
+from qg_likelihood.calibration.survey_checks import warnings_for
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.scatter import fit_to_covariance
@@ -47,11 +48,14 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
             f"{field.wavenumbers.min():.3g} to {field.wavenumbers.max():.3g}. Check its "
             f"units."
         )
+    field.prepare(powers)
     matrix = field.covariance(powers) if given is None else given.matrix
     symmetric = (matrix + matrix.T) / 2
     root = _root(symmetric, field, given)
     if given:
         recipe = _with_fit(recipe, powers, symmetric)
+    if job.test_maps and isinstance(recipe.field, AngularField) and field.has_mask:
+        recipe = replace(recipe, tested=against_maps(recipe.field, powers))
     bundle = SurveyBundle(
         recipe=recipe,
         xi_mean=recipe.field.expected_xi(powers),
@@ -59,16 +63,18 @@ def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:
         xi_cov_root=root,
         mode_powers=powers,
     )
-    for doubt in doubts(bundle, given):
+    for warning in warnings_for(bundle, given):
         if job.team.is_root:
-            logger.warning("%s", doubt)
+            logger.warning("%s", warning)
     return bundle
 
 
 def _with_fit(recipe: SurveyRecipe, powers: Array, covariance: Array) -> SurveyRecipe:
     """Fit the noise and the area. Unstated noise then enters the mean, and any maps."""
     field, fitted = recipe.field, fit_to_covariance(recipe.field, powers, covariance)
-    if isinstance(field, AngularField) and (field.mask or field.remove):
+    if isinstance(field, AngularField) and (
+        field.has_mask or any(t.remove for t in field.observed)
+    ):
         unstated = {
             number: fitted.noise[number]
             for number, tracer in enumerate(field.tracers)

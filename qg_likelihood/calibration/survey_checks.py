@@ -25,9 +25,11 @@ _ALIKE = 0.9999  # keeps artanh finite for a matrix that is the model's own
 _MOST_ENTRIES = 20_000  # of a matrix, to compare for each order
 
 
-def doubts(bundle: SurveyBundle, given: Covariance | None) -> list[str]:
+def warnings_for(bundle: SurveyBundle, given: Covariance | None) -> list[str]:
     """All the warnings for a new bundle."""
     found = [bundle.field.caveat(bundle.mode_powers), _table_ends_early(bundle)]
+    if (tested := bundle.recipe.tested) and tested.remedy:
+        found.append(f"Do not trust this bundle's error bars: {tested.describe()}")
     if given:
         ratios = bundle.variance_ratios()
         order = _in_another_order(bundle, ratios, given) or _no_covariance(

@@ -25,7 +25,7 @@ def calibrate(args: Namespace) -> None:
     """Simulate a field or read a user's mocks, and write the bundle."""
     _check_flags(args)
     team = Team(args.comm)
-    job = Job(team, progress=True)
+    job = Job(team, progress=True, test_maps=not args.no_test_maps)
     if team.is_root:
         prepare_output(args.output, overwrite=args.force)
     if args.at or args.over:

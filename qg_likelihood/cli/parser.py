@@ -120,6 +120,11 @@ def _calibrate(sub: ArgumentParser) -> None:
         "--params", **flags.ASSIGNMENTS, help="With --at, use these in place of ref values."
     )
     sub.add_argument(
+        "--no-test-maps",
+        action="store_true",
+        help="Do not test a masked field's model on simulated maps.",
+    )
+    sub.add_argument(
         "--mocks", metavar="FILE", help="Fit to simulated xi, one realisation a row."
     )
     sub.add_argument(

@@ -14,15 +14,19 @@ from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood.bundle import Bundle, SurveyBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
+from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms.base import BATCH_VALUES, Form, Settings, Table, powers_give
+from qg_likelihood.maths.matching import Matched
 from qg_likelihood.maths.noisy_covariance import whitened_density
 from qg_likelihood.maths.quadratic_forms import Distribution
-from qg_likelihood.maths.saddlepoint import cholesky, find_saddle
+from qg_likelihood.maths.saddlepoint import Saddle, cholesky, find_saddle
 
 #: Beyond so many σ from the fiducial, float64 cannot tell a tilt from the edge of K.
 _FARTHEST = 1e7
 #: A ξ within so many σ of a spectrum's own is that spectrum's.
 _SAME = 1e-6
+#: The weight of the first solution in the density. A model is this unlikely at 4.9σ.
+_FIRST_SHARE = 1e-6
 
 
 class SurveyTiltedForm(Form):
@@ -30,26 +34,31 @@ class SurveyTiltedForm(Form):
 
         log L = K(ŝ) - ŝ·r - ½ log det K″(ŝ) - (n/2) log 2π,    where K′(ŝ) = r.
 
-    r is ξ_obs - ξ(θ) in the n bins, times `Scatter.stretch`, and K(s) = log ⟨exp s·r⟩ under
-    the theory. 2 [ŝ·r - K(ŝ)] takes the place of a Gaussian's χ². For a covariance from
-    mocks, it gets the correction that χ² would.
+    r is ξ_obs - ξ(θ) in the n bins, stretched as `Scatter` says, and K(s) = log ⟨exp s·r⟩
+    under the theory. 2 [ŝ·r - K(ŝ)] takes the place of a Gaussian's χ². For a covariance
+    from mocks, it gets the correction that χ² would.
+
+    The Gaussian part of K goes with the powers that this very sky has. A first solution
+    finds those, and a second uses them. Far from the data the first can leave a band almost
+    no power, and the second then has a wall. So the first keeps a tiny share of the
+    density.
     """
 
     title = "tilted"
     costly = True
+    field: BinnedField
 
     def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
         super().__init__(bundle, field, settings)
         assert isinstance(bundle, SurveyBundle)
         self._scatter, self._smooth = bundle.scatter(field), bundle.smooth_spectrum(field)
-        self._expected_xi = field.spectral().expected_xi
+        self._expected_xi = self.field.expected_xi
         self._fiducial = bundle.xi_mean[field.positions]
         self._sigma = np.sqrt(self._scatter.covariance.diagonal())
         density = whitened_density(
             field.size, bundle.sample_size - 1, settings.covariance_correction
         )
-        self._peak = density.log_peak + self._scatter.log_det_stretch
-        self._penalty = density.penalty
+        self._peak, self._penalty = density.log_peak, density.penalty
 
     @classmethod
     def forecast(cls) -> type[Form]:
@@ -64,36 +73,41 @@ class SurveyTiltedForm(Form):
         def log_l(theories: Array) -> Array:
             values = np.full((len(data), len(theories)), -np.inf)
             for column, theory in zip(values.T, theories, strict=True):
-                if distribution := self._distribution(theory):
-                    residuals = (data - self.mean_xi(theory)) @ self._scatter.stretch.T
-                    column[:] = self._log_density(distribution, residuals)
+                if own := self._distribution(theory):
+                    residuals = own.stretch.apply(data - self.mean_xi(theory))
+                    column[:] = (
+                        self._log_density(own.modes, residuals) + own.stretch.log_det
+                    )
             return values
 
         return log_l
 
     def _log_density(self, distribution: Distribution, residuals: Array) -> Array:
         """For each row r of the residuals."""
-        saddles = (find_saddle(distribution, r) for r in residuals)
-        return np.array(
-            [
-                self._peak - self._penalty(2 * max(s.rate, 0)) - s.log_width
-                if s
-                else -math.inf
-                for s in saddles
-            ]
-        )
+
+        def log_l(saddle: Saddle | None) -> float:
+            if saddle is None:
+                return -math.inf
+            return self._peak - self._penalty(2 * max(saddle.rate, 0)) - saddle.log_width
+
+        values = np.full((2, len(residuals)), -np.inf)
+        for own, r in zip(values.T, residuals, strict=True):
+            if first := find_saddle(distribution, r):
+                second = find_saddle(distribution.following(first.tilt), r, first)
+                own[:] = log_l(first) + math.log(_FIRST_SHARE), log_l(second)
+        return np.logaddexp(*values)
 
     def covariance(self, theory: Array) -> Array:
         """That of ξ under a possible theory."""
-        distribution, shrink = self._distribution(theory), self._scatter.shrink
+        distribution = self._distribution(theory)
         assert distribution is not None
-        return shrink @ distribution.covariance @ shrink.T
+        return distribution.covariance
 
     def draw(self, xi: Array, count: int, rng: np.random.Generator) -> Array:
         theory = self.vector(xi)
         if not (distribution := self._distribution(theory)):
             raise InputError(self.why_impossible(theory))
-        return xi + self._scatter.draw(distribution, count, rng)
+        return xi + distribution.draw(count, rng)
 
     def why_impossible(self, theory: Array) -> str:
         if not self.field.possible(xi := self.mean_xi(theory)):
@@ -106,16 +120,20 @@ class SurveyTiltedForm(Form):
     def _spectrum(self, theory: Array) -> Array | None:
         return self._smooth.fit(theory)
 
-    def _distribution(self, theory: Array) -> Distribution | None:
+    def _distribution(self, theory: Array) -> Matched | None:
         """That of r under this theory. None if there is none."""
         xi = self.mean_xi(theory)
         if not self._sigmas(xi) < _FARTHEST or (powers := self._spectrum(theory)) is None:
             return None
-        distribution, rest = self._scatter.at(powers), xi - self._expected_xi(powers)
+        try:
+            own = self._scatter.at(powers)
+        except np.linalg.LinAlgError:
+            return None
+        rest = xi - self._expected_xi(powers)
         if np.abs(rest / self._sigma).max() < _SAME:
-            return distribution
-        saddle = find_saddle(distribution, self._scatter.stretch @ rest)
-        return saddle and distribution.tilted(saddle.tilt)
+            return own
+        saddle = find_saddle(own.modes, own.stretch.apply(rest))
+        return saddle and Matched(own.modes.tilted(saddle.tilt), own.stretch)
 
     def _sigmas(self, xi: Array) -> float:
         with np.errstate(all="ignore"):
@@ -154,21 +172,23 @@ class SurveySaddlepointForm(SurveyTiltedForm):
         return max(1, BATCH_VALUES // len(self.bundle.mode_powers))
 
     def why_impossible(self, theory: Array) -> str:
-        powers = theory[self.field.size :]
-        if (
-            self._sigmas(self.mean_xi(theory)) < _FARTHEST
-            and self._spectrum(theory) is None
-        ):
-            k = self.field.spectral().wavenumbers[np.argmin(self._physical(powers))]
-            return f"the theory's spectrum is negative, or too large, at k={k:g}."
+        powers, field = theory[self.field.size :], self.field
+        if self._sigmas(self.mean_xi(theory)) < _FARTHEST:
+            if not (physical := self._physical(powers)).all():
+                k = field.wavenumbers[np.argmin(physical)]
+                return f"the theory's spectrum is negative, or too large, at k={k:g}."
+            if not field.allows_cross_spectra(powers):
+                return f"the theory is impossible: {field.why_not_usable(powers)}"
+            return "the theory leaves too few modes with power to fill the bins."
         return super().why_impossible(theory)
 
     def _spectrum(self, theory: Array) -> Array | None:
         powers = theory[self.field.size :]
-        return powers if self._physical(powers).all() else None
+        possible = self._physical(powers).all() and self.field.allows_cross_spectra(powers)
+        return powers if possible else None
 
     def _physical(self, powers: Array) -> Flags:
-        return self.field.spectral().physical(powers) & (np.abs(powers) < 1e100)
+        return self.field.physical(powers) & (np.abs(powers) < 1e100)
 
 
 class SurveyGaussianAtThetaForm(SurveyTiltedForm):

@@ -2,8 +2,7 @@
 
     log p(x) ≈ K(ŝ) - ŝ·x - ½ log det K″(ŝ) - (n/2) log 2π,    where K′(ŝ) = x.
 
-ŝ minimises the convex function K(s) - s·x. Every search starts from s = 0, so no value
-depends on an earlier call.
+ŝ minimises the convex function K(s) - s·x. No value depends on an earlier call.
 """
 
 import math
@@ -27,16 +26,27 @@ _MOST_HALVINGS = 100
 
 
 class Saddle(NamedTuple):
-    """The tilt whose mean is x, the `rate` ŝ·x - K(ŝ), and ½ log det K″(ŝ)."""
+    """The tilt whose mean is x, the `rate` ŝ·x - K(ŝ), and the Cholesky factor of K″(ŝ)."""
 
     tilt: Tilt
     rate: float
-    log_width: float
+    factor: Array
+
+    @property
+    def log_width(self) -> float:
+        """½ log det K″(ŝ)."""
+        return float(np.log(self.factor.diagonal()).sum())
 
 
-def find_saddle(distribution: Distribution, x: Array) -> Saddle | None:
-    """Solve K′(s) = x by quasi-Newton steps. None if float64 cannot hold the numbers."""
+def find_saddle(
+    distribution: Distribution, x: Array, near: Saddle | None = None
+) -> Saddle | None:
+    """Solve K′(s) = x by quasi-Newton steps. None if float64 cannot hold the numbers.
+
+    They start at the saddle of a `near` distribution, if that is better than s = 0.
+    """
     here, updates = distribution.untilted, 0
+    factor: Array | None
     # The inverse of K″ is that of the factor's matrix, plus leftᵀ right.
     left, right = np.empty((2, 2 * _UPDATES, len(x)))
 
@@ -45,7 +55,11 @@ def find_saddle(distribution: Distribution, x: Array) -> Saddle | None:
         return plain + right[:used].dot(vector).dot(left[:used]) if used else plain
 
     with np.errstate(all="ignore"):  # a step that overflows is refused
-        factor, fresh = cholesky(distribution.covariance), True
+        start = near and distribution.tilt(near.tilt.s)
+        if near and start and start.s @ x > start.cumulant:
+            here, factor, fresh = start, near.factor, False
+        else:
+            factor, fresh = cholesky(distribution.covariance), True
         for count in range(_MOST_STEPS, -1, -1):
             if factor is None:
                 return None
@@ -76,8 +90,7 @@ def find_saddle(distribution: Distribution, x: Array) -> Saddle | None:
             left[used + 1] = right[used] = moved
     if factor is None:
         return None
-    rate = float(here.s @ x) - here.cumulant
-    return Saddle(here, rate, float(np.log(factor.diagonal()).sum()))
+    return Saddle(here, float(here.s @ x) - here.cumulant, factor)
 
 
 def cholesky(matrix: Array) -> Array | None:

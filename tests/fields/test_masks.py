@@ -39,48 +39,116 @@ def masked(name="counts", **field):
     return {"field": block | {"tracers": tracers} | field, "spectrum": table}
 
 
+def worst_errors(given, ell_max=len(ELL)):
+    """Against dense matrices, at the fiducial and at two corners of a wide prior.
+
+    They are the mean's shift in σ, and the error of the variance, in any combination of
+    bins.
+    """
+    field = qg.calibrate(given, test_maps=False).field
+    exact, shifts, errors = ExactMap(field, ell_max), [], []
+    for A, n in (1, 0), (0.3, -0.8), (2.5, 0.8):
+        powers = qg.XiModel(field, "table").mode_powers(A=A, n=n)
+        mean, covariance = exact.moments(field.multipole_spectra(powers, ell_max))
+        shift = field.expected_xi(powers) - mean
+        shifts.append(np.sqrt(shift @ np.linalg.solve(covariance, shift)))
+        errors.extend(scipy.linalg.eigvalsh(covariance, field.covariance(powers)) - 1)
+    return max(shifts), np.abs(errors).max()
+
+
+def own_skies(spin):
+    """Each tracer has its own mask, templates, beam and noise."""
+    z, _, x = healpy.pix2vec(16, np.arange(3072))[::-1]
+    maps = np.random.default_rng(0).standard_normal((5, 3072)) + 5 * x * z
+    other = {"spin": spin, "mask": cap(16, 36) * (z > 0.4), "beam": 4.0}
+    other |= {"pixel_variance": (1 + 5 * x**2) * (1e-5 if spin else 3e-3)}
+    other |= {"templates": [maps[3:]] if spin else []}
+    return [COUNTS | {"templates": list(maps[:3])}, other]
+
+
+def beyond_the_pixels(**field):
+    """Three quarters of the variance is above the Nyquist ℓ of nside 8."""
+    ell = np.arange(1.0, 101)
+    table = np.column_stack([ell, ell**-0.8 * np.exp(-((ell / 90) ** 4))])
+    block = masked(mask=cap(8, 55, hole=12), edges=[8, 16, 30, 60], **field)["field"]
+    return {"field": block, "spectrum": {"file": table, "pivot": 8}}
+
+
+SPARSE = 1.0 * (np.random.default_rng(0).random(3072) < 0.1)
+
+
 @pytest.mark.parametrize(
-    ("name", "cells", "mean_error", "sigma_error", "worst_ratio"),
+    "given",
     [
-        ("counts", None, 0.005, 0.03, 1.15),
-        ("two counts", None, 0.005, 0.03, 1.15),
-        ("shear", None, 0.005, 0.1, 1.5),
-        # The modes of the two spins pair up only roughly, which shows in γ_t.
-        ("counts and shear", None, 0.005, 0.15, 1.8),
-        ("counts", 300, 0.05, 0.1, 1.5),
-        ("shear", 200, 0.05, 0.1, 1.5),
+        *map(masked, TRACERS),
+        masked(tracers=[{"spin": 0}], edges=np.linspace(4, 56, 12), beam=9.0),
+        masked(mask=SPARSE, edges=[4, 8, 15, 30, 60, 120]),
+        masked("two counts", tracers=own_skies(0)),
+        masked("counts and shear", tracers=own_skies(2)),
+        masked(
+            "two counts",
+            tracers=[COUNTS, COUNTS | {"mask": cap(16, 45) * (cap(16, 33) == 0)}],
+        ),
     ],
+    ids=[*TRACERS, "fine bins", "sparse", "own skies", "own skies with shear", "disjoint"],
 )
-def test_the_moments_are_those_of_dense_matrices(
-    monkeypatch, name, cells, mean_error, sigma_error, worst_ratio
-):
-    """With so many `cells`, a finer map is treated as the largest ones are."""
-    given = masked(name)
-    if cells:
-        for limit, value in ("_MOST_PIXELS", 0), ("_CELLS", cells), ("_SHEAR_CELLS", cells):
-            monkeypatch.setattr(sky, limit, value)
-        mask = cap(32, 33 if name == "counts" else 23, hole=6, fractional=True)
-        given = masked(name, mask=mask, edges=[3, 7, 15, 30])
-    field = qg.calibrate(given).field
-    exact = ExactMap(field, len(ELL))
-    powers = qg.XiModel(field, "table").mode_powers(A=1.5, n=-0.2)
-    mean, covariance = exact.moments(field.multipole_spectra(powers, len(ELL)))
-    sigma, own = np.sqrt(covariance.diagonal()), field.covariance(powers)
-    assert_allclose((field.expected_xi(powers) - mean) / sigma, 0, atol=mean_error)
-    assert_allclose(np.sqrt(own.diagonal()), sigma, rtol=sigma_error)
-    ratios = scipy.linalg.eigvalsh(covariance, own)  # of every combination of the bins
-    assert 1 / worst_ratio < ratios[0] < ratios[-1] < worst_ratio
+def test_on_its_own_pixels_a_map_has_the_moments_of_dense_matrices(given):
+    """The spectrum is interpolated to 0.5%, and its square so to 1%. Probes add 1%."""
+    shift, error = worst_errors(given)
+    assert shift < 0.01
+    assert error < 0.02
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_power_beyond_the_pixel_scale(spin):
+    given = beyond_the_pixels(tracers=[{"spin": spin}], remove=None if spin else "mean")
+    shift, error = worst_errors(given, 100)
+    assert shift < 0.05
+    assert error < 0.02
+
+
+@pytest.mark.parametrize("name", ["counts", "shear", "counts and shear"])
+def test_on_cells_a_map_has_the_moments_of_dense_matrices(monkeypatch, name):
+    """These have a tenth of the usual cells, and their tail has edges that it ignores."""
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    mask = cap(32, 33 if name == "counts" else 26, hole=6, fractional=True)
+    shift, error = worst_errors(masked(name, mask=mask, edges=[3, 7, 15, 30]))
+    assert shift < 0.05
+    assert error < 0.1
+
+
+def test_the_model_converges_as_it_is_refined(monkeypatch):
+    """Cells approach the covariance of the pixels, and log L settles with more modes."""
+    given = masked(mask=cap(32, 40, hole=8), edges=[6, 12, 20, 30, 45])
+    given["field"]["tracers"] = [{"spin": 0, "noise": 1e-6}]
+
+    def refined(*resolution):
+        monkeypatch.setattr(sky, "MASK", sky.Resolution(*resolution))
+        return qg.calibrate(given, test_maps=False)
+
+    best = refined(1, 300, 96)
+    data = best.simulate({"A": 0.7}, np.random.default_rng(0))[0]
+    theories = np.outer([0.5, 0.7, 1.2], best.mode_powers)
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    errors = []
+    for bundle in refined(40, 10, 8), refined(160, 40, 24), refined(640, 160, 72):
+        ratios = scipy.linalg.eigvalsh(bundle.xi_cov, best.xi_cov)
+        values = [
+            qg.XiLikelihood(b, data=data)(mode_powers=theories) for b in (bundle, best)
+        ]
+        errors.append([np.abs(np.log(ratios)).max(), np.ptp(np.subtract(*values))])
+    assert np.all(np.diff(errors, axis=0) < 0)
+    assert np.all(np.less(errors[-1], [0.05, 0.1]))
 
 
 def test_bins_of_a_few_pixels_weight_the_sky_unevenly(monkeypatch):
     """For a smooth sky, that is most of the scatter between such bins."""
-    monkeypatch.setattr(sky, "_MOST_PIXELS", 0)
-    monkeypatch.setattr(sky, "_CELLS", 300)
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
     given = masked(mask=cap(32, 28), edges=[2, 3, 4, 5.5], tracers=[{"spin": 0}])
-    field = qg.calibrate(given).field
+    field = qg.calibrate(given, test_maps=False).field
     powers = qg.XiModel(field, "table").mode_powers(n=-1)
     exact = ExactMap(field, len(ELL)).moments(field.multipole_spectra(powers, len(ELL)))[1]
-    assert scipy.linalg.eigvalsh(exact, field.covariance(powers))[-1] < 1.5
+    assert_allclose(scipy.linalg.eigvalsh(exact, field.covariance(powers)), 1, atol=0.1)
 
 
 def test_the_skewness_is_that_of_dense_matrices():
@@ -91,7 +159,7 @@ def test_the_skewness_is_that_of_dense_matrices():
     )[0, 0]
     values = np.array([np.linalg.eigvals(form @ covariance).real for form in exact.forms])
     expected = 8 * np.sum(values**3, axis=1) / (2 * np.sum(values**2, axis=1)) ** 1.5
-    assert_allclose(bundle.scatter(bundle.field).skewness(), expected, rtol=0.1)
+    assert_allclose(bundle.scatter(bundle.field).skewness(), expected, atol=0.04)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +169,7 @@ def test_the_mean_under_a_fine_mask_is_the_sum_over_its_harmonics(
     monkeypatch, name, remove
 ):
     """A single multipole has ⟨ξ⟩ = Σ_m ξ(Y_ℓm), measured by the real estimator."""
-    monkeypatch.setattr(sky, "_CELLS", 100)
-    monkeypatch.setattr(sky, "_SHEAR_CELLS", 100)
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
     mask = cap(64, 32, hole=8, fractional=True)
     tracers = [{"spin": tracer["spin"]} for tracer in TRACERS[name][0]]
     field = field_from_options(
@@ -128,24 +195,24 @@ def test_the_mean_under_a_fine_mask_is_the_sum_over_its_harmonics(
 
 def test_a_catalogue_on_a_disc_is_like_its_area(monkeypatch):
     """The two go different ways: by the mask's harmonics, and by a lattice on a disc."""
-    monkeypatch.setattr(sky, "_CELLS", 400)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(800, 100, 24))
     mask = cap(64, 18)
     given = angular(area=mask.mean() * 41252.96, edges=[60, 240, 600, 1500])
     given["field"] |= {"remove": "mean"}
     given["spectrum"] |= {"n": -1.0}  # so that waves longer than the survey dominate
     by_area = qg.calibrate(given)
     given["field"] |= {"area": None, "mask": mask}
-    by_mask = qg.calibrate(given)
+    by_mask = qg.calibrate(given, test_maps=False)
     sigma = np.sqrt(by_mask.xi_cov.diagonal())
     assert_allclose((by_area.xi_mean - by_mask.xi_mean) / sigma, 0, atol=0.03)
     assert_allclose(scipy.linalg.eigvalsh(by_area.xi_cov, by_mask.xi_cov), 1, atol=0.06)
 
 
 def test_noise_alone_has_the_variance_of_the_pairs_that_the_mask_leaves(monkeypatch):
-    monkeypatch.setattr(sky, "_CELLS", 200)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(400, 50, 24))
     mask = cap(64, 30) * (np.random.default_rng(0).random(12 * 64**2) < 0.9)
     given = masked(mask=mask, edges=[1, 2, 5, 20, 45], remove="none")["field"]
-    monkeypatch.setattr(sky, "_MOST_PIXELS", 0)
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
     field = field_from_options(given)
     points = np.array(healpy.pix2vec(64, np.flatnonzero(mask)))
     pairs = np.histogram(points.T @ points, np.cos(np.radians(given["edges"][::-1])))[0][

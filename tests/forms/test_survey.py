@@ -79,8 +79,7 @@ def test_at_the_fiducial_the_covariance_is_the_surveys(bundle, rng, form):
         cov=stats.Covariance.from_cholesky(bundle.xi_cov_root.T)
     )
     assert peak == pytest.approx(normal.logpdf(0 * bundle.xi_mean), abs=1e-5)
-    own = bundle.scatter(bundle.field)
-    covariance = own.shrink @ own.at(bundle.mode_powers).covariance @ own.shrink.T
+    covariance = bundle.scatter(bundle.field).at(bundle.mode_powers).covariance
     assert_allclose(
         whitened(bundle, whitened(bundle, covariance).T), np.eye(len(covariance)), atol=1e-6
     )
@@ -98,7 +97,7 @@ def test_draws_have_the_surveys_covariance_and_the_models_skewness(bundle, rng):
 
 
 def test_the_cumulant_function_has_its_derivatives(bundle, rng):
-    distribution = bundle.scatter(bundle.field).at(1.7 * bundle.mode_powers)
+    distribution = bundle.scatter(bundle.field).at(1.7 * bundle.mode_powers).modes
     s, step = (
         rng.standard_normal((2, bundle.field.size)) @ np.linalg.inv(bundle.xi_cov_root).T
     )
@@ -179,10 +178,7 @@ def test_extra_noise_in_a_covariance_does_not_scale_as_signal():
     bundle, xi = qg.calibrate(given | {"covariance": own.xi_cov + extra}), own.xi_mean
     for A in 0.5, 1.5:
         true = own.field.covariance(A * own.mode_powers) + extra
-        scatter = bundle.scatter(bundle.field)
-        model = (
-            scatter.shrink @ scatter.at(A * own.mode_powers).covariance @ scatter.shrink.T
-        )
+        model = bundle.scatter(bundle.field).at(A * own.mode_powers).covariance
         errors = [(xi @ np.linalg.solve(matrix, xi)) ** -0.5 for matrix in (model, true)]
         assert errors[0] == pytest.approx(errors[1], rel=0.07)
 
@@ -327,7 +323,10 @@ def test_nothing_finite_defeats_the_solver(
     far, powers = own.xi_mean + z @ own.xi_cov_root, own.mode_powers * 10.0**log_amplitude
     best = qg.XiLikelihood(own, data=own.xi_mean)
     values = qg.XiLikelihood(own, data=far)(mode_powers=powers), best(far)
-    assert np.isfinite(values[0]) == (log_amplitude < 20)
+    # Without noise, the faintest theory's variance is below the range of float64.
+    assert np.isfinite(values[0]) == (
+        log_amplitude < 20 and (noisy or log_amplitude > -300)
+    )
     assert np.isfinite(values[1])
     if log_sigmas > 2:  # a search that gave up would leave the value too high
         assert values[1] < best(own.xi_mean)

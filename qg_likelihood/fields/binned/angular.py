@@ -11,12 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array, Indices, as_finite
+from qg_likelihood._support.arrays import Array, Indices, as_finite, checksum
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned.base import LONGEST_BIN, NOTABLE_SHIFT, BinnedField
+from qg_likelihood.fields.binned.base import (
+    LONGEST_BIN,
+    NOTABLE_SHIFT,
+    BinnedField,
+    before_cuts,
+)
 from qg_likelihood.fields.binned.bins import SPINS, Bins, checked_edges
-from qg_likelihood.fields.binned.footprint import Footprint
-from qg_likelihood.fields.binned.mask import Mask, pixel_window
+from qg_likelihood.fields.binned.footprint import noise_shape
+from qg_likelihood.fields.binned.mask import Mask
 from qg_likelihood.fields.binned.response import MOST_KERNEL_VALUES, Response, interpolate
 from qg_likelihood.fields.binned.sky import Sky
 from qg_likelihood.fields.binned.tracer import (
@@ -25,7 +30,7 @@ from qg_likelihood.fields.binned.tracer import (
     checked_tracers,
     under_masks,
 )
-from qg_likelihood.maths.quadratic_forms import Modes
+from qg_likelihood.maths.quadratic_forms import SurveyModes, correlations
 
 #: Radians in each unit.
 UNITS = {
@@ -38,9 +43,6 @@ FULL_SKY = 4 * math.pi / UNITS["deg"] ** 2
 ESTIMATORS = ("catalogue", "map")
 #: The sum over ℓ ends at this over the smallest angle, some ten periods of its kernel.
 _CONVERGED = 60
-#: With n entries and a block of d modes over all the tracers, a step costs n d² (d + n).
-#: This allows 40 modes for 12 bins, which then take about a millisecond.
-_BLOCK_COST = 12 * 40**2 * 52
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,7 +136,7 @@ class AngularField(BinnedField):
                 "the coordinates. Leave it out."
             )
 
-    @cached_property
+    @before_cuts
     def observed(self) -> tuple[Tracer, ...]:
         """The tracers, with the field's mask, removal, beam and window filled in."""
         return tuple(
@@ -176,6 +178,17 @@ class AngularField(BinnedField):
     def spins(self) -> Indices:
         return np.array([tracer.spin for tracer in self.tracers])
 
+    @before_cuts
+    def footprints(self) -> Indices:
+        """Those of spin 2 come last."""
+        keys = [(tracer.spin, _how_observed(tracer)) for tracer in self.observed]
+        distinct = sorted(dict.fromkeys(keys), key=lambda key: key[0])
+        return np.array([distinct.index(key) for key in keys])
+
+    @property
+    def has_mask(self) -> bool:
+        return self.area is None
+
     @property
     def solid_angle(self) -> float:
         """The area, or the integral of the widest mask, in steradians."""
@@ -190,25 +203,25 @@ class AngularField(BinnedField):
     def caveat(self, mode_powers: Array) -> str | None:
         widest = self.bin_edges.max()
         if self.area and widest * self.radians > LONGEST_BIN * self.extent:
-            in_degrees = self.area / UNITS["deg"] ** 2
-            return (
+            text = (
                 f"The bins reach {widest:g} {self.unit}, which is far for a survey of "
                 f"{self.area:g} square degrees. Check `area` and `unit`."
-            ) + f" If that area is in steradians, write {in_degrees:.0f}." * (
-                in_degrees < FULL_SKY + 1
             )
-        return None if self.remove else self._mean_would_matter(mode_powers)
+            if (in_degrees := self.area / UNITS["deg"] ** 2) < FULL_SKY + 1:
+                text += f" If that area is in steradians, write {in_degrees:.0f}."
+            return text
+        return self._mean_would_matter(mode_powers)
 
     def _mean_would_matter(self, mode_powers: Array) -> str | None:
-        if "w" not in self.statistics:
+        unstated = np.array([tracer.remove is None for tracer in self.observed])
+        rows = (self.statistics == "w") & unstated[self.pairs - 1].all(axis=1)
+        if not rows.any():
             return None
-        signal, noise = self._sky.constraint("mean")
-        first, second = self.pairs.T - 1
-        offset = (
-            (first == second) * self.noise_powers[first] * noise[self._shape_of_entries]
+        other = replace(self, remove="mean").cut(self.positions)
+        shifts = other.integral_constraint(mode_powers) - self.integral_constraint(
+            mode_powers
         )
-        shifts = (self._at_entries(mode_powers, signal) + offset) * (self.statistics == "w")
-        shifts = np.abs(shifts) / np.sqrt(self.variances(mode_powers))
+        shifts = np.abs(shifts) * rows / np.sqrt(self.variances(mode_powers))
         if shifts.max() <= NOTABLE_SHIFT:
             return None
         return (
@@ -220,14 +233,25 @@ class AngularField(BinnedField):
 
     def describe_sky(self) -> str:
         """The footprint, and what was done to the data."""
-        facts = [f"{self.solid_angle / UNITS['deg'] ** 2:.5g} square degrees"]
-        if self.mask is not None:
-            facts[0] = (
-                f"{self.estimator} under a mask of nside {self.mask.nside}, {facts[0]}"
-            )
-        facts += [f"{self.remove} removed"] * (self.remove in ("mean", "dipole"))
-        facts += [f"a beam of {self.beam:g} {self.unit}"] * bool(self.beam)
-        return ", ".join(facts + ["the pixel window"] * self.pixel_window)
+        texts = []
+        for tracer in self.observed:
+            mask = tracer.mask
+            area = (mask.area if mask else self.solid_angle) / UNITS["deg"] ** 2
+            facts = {
+                f"{self.estimator} under a mask of nside {mask and mask.nside}": mask,
+                f"{area:.5g} square degrees": True,
+                f"{tracer.remove} removed": tracer.remove in ("mean", "dipole"),
+                f"{len(tracer.templates)} template(s)": tracer.templates,
+                f"a beam of {tracer.beam:g} {self.unit}": tracer.beam,
+                "the pixel window": tracer.pixel_window,
+            }
+            texts.append(", ".join(fact for fact, holds in facts.items() if holds))
+        if len(set(texts)) == 1:
+            return texts[0]
+        numbers = {
+            text: [n for n, own in enumerate(texts, 1) if own == text] for text in texts
+        }
+        return "; ".join(f"tracer(s) {own}: {text}" for text, own in numbers.items())
 
     def to_options(self) -> dict[str, Any]:
         """Options that came after format 3 are left out unless set, so hashes last."""
@@ -249,6 +273,22 @@ class AngularField(BinnedField):
         field.adopt(self.costly_arrays())
         return field
 
+    def best_information(self, mode_powers: Array, derivatives: Array) -> Array | None:
+        """Σ ν/2 tr(P⁻¹ P′ P⁻¹ P′) over the bands, as if all tracers had one mask."""
+        if self.estimator != "map":
+            return None
+        wick, noise = self._quadratic_forms.gaussian, self.noise_powers
+        powers, *changes = (
+            wick.powers(self._by_pair(own), noise * (own is mode_powers)).T[
+                :, self._pair_index
+            ]
+            for own in (mode_powers, *derivatives)
+        )
+        scaled, sigma = correlations(powers)
+        sigma = np.where(sigma > 0, sigma, np.inf)
+        ratios = np.linalg.pinv(scaled) @ (changes / sigma[..., None] / sigma[:, None])
+        return np.einsum("b,pbij,qbji->pq", self._modes.dof / 2, ratios, ratios)
+
     def multipole_spectra(self, mode_powers: Array, ell_max: int) -> Array:
         """C[ℓ, tracer, tracer] for ℓ from 0, with each tracer's beam and pixel window."""
         spectra = (self._interpolation[1] @ self._by_pair(mode_powers).T)[
@@ -258,7 +298,7 @@ class AngularField(BinnedField):
         missing = max(0, ell_max + 1 - len(spectra))
         return np.pad(spectra[: ell_max + 1], [(0, missing), (0, 0), (0, 0)])
 
-    @cached_property
+    @before_cuts
     def windows(self) -> Array:
         """[ℓ, tracer]: what the beam and the pixels multiply a_ℓm by, to the last ℓ."""
         last = self._last_multipole()
@@ -274,44 +314,39 @@ class AngularField(BinnedField):
     def _respond(self) -> Response:
         return self._sky.response()
 
-    def _find_modes(self) -> Modes:
-        entries, sizes = len(self.all_bins), self.n_tracers * np.arange(2, 65)
-        affordable = np.sum(entries * sizes**2 * (sizes + entries) <= _BLOCK_COST)
-        return self._sky.modes(block=1 + int(affordable) if affordable else 0)
+    def _find_modes(self, fiducial: Array | None) -> SurveyModes:
+        """A footprint's fiducial is the sum of its tracers' shapes, or else 1/ℓ."""
+        own = np.tile(1 / self._nodes, (self.n_tracers, 1))
+        own = own if fiducial is None else fiducial[self._pair_index.diagonal()]
+        own = own / (own * self._nodes**2).max(axis=1, keepdims=True).clip(1e-300)
+        members = np.equal.outer(np.unique(self.footprints), self.footprints)
+        options.set_frozen(self, _response=self._response)
+        modes = self._sky.modes(members @ own)
+        del vars(self)["_sky"]  # which may hold a gigabyte, and is now done with
+        return modes
 
     @property
     def _nodes(self) -> Array:
         """A theory may need these before there is a response."""
-        known = vars(self).get("_response")
+        known = vars(self._uncut).get("_response")
         return self._interpolation[0] if known is None else known.nodes
 
     @cached_property
     def _sky(self) -> Sky:
-        bins, (nodes, spectrum) = self._shapes[0], self._spectrum
+        first = np.unique(self.footprints, return_index=True)[1]
         return Sky(
-            bins=bins,
-            edges=np.minimum(bins.edges * self.radians, math.pi),
-            spins=set(self.spins.tolist()),
+            forms=self.forms,
+            edges=np.minimum(self.forms.bins.edges * self.radians, math.pi),
+            tracers=[self.observed[tracer] for tracer in first],
             area=self.solid_angle,
-            footprint=self.mask and Footprint(self.mask, self.estimator == "map"),
-            removed=self.remove or "none",
-            nodes=nodes,
-            spectrum=spectrum,
+            on_pixels=self.estimator == "map",
+            nodes=self._interpolation[0],
+            interpolation=self._interpolation[1],
+            windows=self.windows.T[first],
             taper=self.ell_max is None,
         )
 
-    @cached_property
-    def _spectrum(self) -> tuple[Array, sparse.csr_array]:
-        """The nodes, and the matrix from the spectrum there to the smoothed C_ℓ, from 0."""
-        nodes, matrix = self._interpolation
-        ell = np.arange(float(matrix.shape[0]))
-        sigma = self.beam * self.radians / math.sqrt(8 * math.log(2))
-        window = np.exp(-ell * (ell + 1) * sigma**2)
-        if self.pixel_window:
-            window *= pixel_window(self.mask.nside, len(ell) - 1)
-        return nodes, sparse.csr_array(sparse.diags_array(window) @ matrix)
-
-    @cached_property
+    @before_cuts
     def _interpolation(self) -> tuple[Array, sparse.csr_array]:
         """The nodes, and the matrix from the spectrum there to the bare C_ℓ, from 0."""
         first = 1 + int(self.spins.all())  # shear has no dipole
@@ -321,7 +356,7 @@ class AngularField(BinnedField):
         return nodes, sparse.csr_array(sparse.vstack([empty, matrix]))
 
     def _last_multipole(self) -> int:
-        edges = np.minimum(self._shapes[0].edges * self.radians, math.pi)
+        edges = np.minimum(self.all_bins.shapes()[0].edges * self.radians, math.pi)
         finest = min(edges[edges > 0].min(), 3 * np.diff(edges).min())
         if self.estimator == "map":  # a bin from zero starts at the nearest pixel
             pixel = math.sqrt(self.observed[0].mask.pixel_area)
@@ -335,3 +370,15 @@ class AngularField(BinnedField):
                 f"the smallest bins, or set ell_max: {most} if the spectrum ends by then."
             )
         return ell_max
+
+
+def _how_observed(tracer: Tracer) -> tuple[Any, ...]:
+    """All that a tracer's quadratic forms depend on, but its spin."""
+    maps = {
+        str(number): template.values for number, template in enumerate(tracer.templates)
+    }
+    if tracer.mask is not None:
+        maps["mask"] = tracer.mask.runs
+    if tracer.pixel_variance is not None:
+        maps["noise"] = noise_shape(tracer).astype(np.float32)
+    return tracer.remove or "none", tracer.beam, tracer.pixel_window, checksum(maps)

@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, wraps
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,32 +14,39 @@ from qg_likelihood._support.arrays import (
     Flags,
     Indices,
     as_finite,
-    in_row_blocks,
     read_only,
 )
 from qg_likelihood.fields.base import SpectralField
-from qg_likelihood.fields.binned.bins import Bins
+from qg_likelihood.fields.binned.bins import Bins, Forms
 from qg_likelihood.fields.binned.response import Response
+from qg_likelihood.maths.matching import Matched, Stretch
 from qg_likelihood.maths.quadratic_forms import (
     Distribution,
-    Modes,
     QuadraticForms,
+    SurveyModes,
     correlations,
 )
+from qg_likelihood.maths.wick import Entries
 
 #: A mean that moves by more than so many σ, unless it is modelled, gets a warning.
 NOTABLE_SHIFT = 0.3
 #: Beyond so many times its `extent`, only a long and thin survey has any pairs.
 LONGEST_BIN = 2.0
-#: What a field has cached that a cut changes.
-_OF_THE_ENTRIES = (
-    "bins",
-    "separations",
-    "_shape_of_entries",
-    "_pair_of_entries",
-    "_noise_offset",
-    "_forms",
-)
+#: A correlation may exceed 1 by so much, as it does where a table is interpolated.
+_EXCESS = 0.01
+
+Value = TypeVar("Value")
+
+
+def before_cuts(compute: Callable[[Any], Value]) -> "cached_property[Value]":
+    """A cached property that no cut changes, so that a cut field takes the whole one's."""
+
+    @wraps(compute)
+    def shared(field: Any) -> Value:
+        whole = vars(field).get("_whole")
+        return compute(field) if whole is None else getattr(whole, compute.__name__)
+
+    return cached_property(shared)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,8 +65,7 @@ class BinnedField(SpectralField):
     pivot: float | None = None
 
     def __post_init__(self) -> None:
-        # A cut field is a copy. It shares with the whole one what is costly to compute.
-        options.set_frozen(self, _whole=self, _kept=np.arange(len(self.all_bins)))
+        options.set_frozen(self, _kept=np.arange(len(self.all_bins)))
         if self.table is not None:
             options.set_frozen(self, table=read_only(as_finite(self.table, "table").copy()))
 
@@ -79,11 +85,26 @@ class BinnedField(SpectralField):
 
     @abstractmethod
     def _respond(self) -> Response:
-        """The mean of each distinct bin."""
+        """The mean of each of the `forms`."""
 
     @abstractmethod
-    def _find_modes(self) -> Modes:
-        """The modes behind each distinct bin."""
+    def _find_modes(self, fiducial: Array | None) -> SurveyModes:
+        """The modes behind each of the `forms`, for spectra[pair, node] like these."""
+
+    @property
+    def footprints(self) -> Indices:
+        """A number for each tracer, shared by those that were observed alike."""
+        return np.zeros(self.n_tracers, dtype=np.intp)
+
+    @property
+    def has_mask(self) -> bool:
+        """Whether the survey's shape is known, and not only its size."""
+        return False
+
+    @before_cuts
+    def forms(self) -> Forms:
+        """The distinct quadratic forms of `all_bins`."""
+        return Forms.of(self.all_bins, self.footprints)
 
     @property
     def spins(self) -> Indices:
@@ -136,15 +157,18 @@ class BinnedField(SpectralField):
 
     def cut(self, kept: Flags | Indices) -> Self:
         """The same field with only these of its entries."""
-        whole = vars(self)["_whole"]
-        shared = {k: v for k, v in vars(whole).items() if k not in _OF_THE_ENTRIES}
-        result = object.__new__(type(self))
-        options.set_frozen(result, **shared | {"_kept": self.positions[kept]})
+        result = replace(self)
+        options.set_frozen(result, _whole=self._uncut, _kept=self.positions[kept])
         return result
+
+    def prepare(self, mode_powers: Array) -> None:
+        """Compute the scatter, unless it is known, to be best near this fiducial."""
+        if "_modes" not in vars(whole := self._uncut):
+            options.set_frozen(whole, _modes=whole._find_modes(self._by_pair(mode_powers)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as the options, and what was costly to compute from them."""
-        known = self.costly_arrays() if "_modes" in vars(vars(self)["_whole"]) else {}
+        known = self.costly_arrays() if "_response" in vars(self._uncut) else {}
         return _rebuilt, (type(self), self.to_options(), known, self.positions)
 
     def to_options(self) -> dict[str, Any]:
@@ -153,15 +177,16 @@ class BinnedField(SpectralField):
         return {"kind": self.kind} | {k: values[k] for k in own if values[k] is not None}
 
     def costly_arrays(self) -> dict[str, Array]:
-        return vars(self._response) | self._modes.arrays()
+        known = "_modes" in vars(self._uncut)
+        return vars(self._response) | (self._modes.arrays() if known else {})
 
     def adopt(self, arrays: Mapping[str, Array]) -> None:
+        """The modes of format 4 were another model's, and are computed again."""
         if arrays:
-            response, modes = (
-                kind(**{f.name: as_finite(arrays[f.name], f.name) for f in fields(kind)})
-                for kind in (Response, Modes)
-            )
-            options.set_frozen(self, _response=response, _modes=modes)
+            own = {f.name: as_finite(arrays[f.name], f.name) for f in fields(Response)}
+            options.set_frozen(self, _response=Response(**own))
+        if "gaussian.noise" in arrays:
+            options.set_frozen(self, _modes=SurveyModes.from_arrays(arrays))
 
     def expected_xi(self, mode_powers: Array) -> Array:
         return self._at_entries(mode_powers, self._weights) + self._noise_offset
@@ -175,20 +200,45 @@ class BinnedField(SpectralField):
         return np.isfinite(mode_powers) & (cross | (mode_powers >= 0))
 
     def usable(self, mode_powers: Array) -> Flags:
-        def least(rows: Array) -> Array:
-            physical = np.asarray(self.physical(rows).all(axis=-1, keepdims=True))
-            lowest = self.least_eigenvalues(np.where(physical, rows, 0.0))
-            return np.where(physical, lowest.min(axis=-1, keepdims=True), -np.inf)
+        rows = mode_powers.reshape(-1, mode_powers.shape[-1])
+        flags = [
+            self.physical(row).all() and self.allows_cross_spectra(row) for row in rows
+        ]
+        return np.array(flags, dtype=bool).reshape(mode_powers.shape[:-1])
 
-        rows = 2**22 // len(self.wavenumbers)
-        return in_row_blocks(least, mode_powers, rows=rows)[..., 0] > -0.01
+    def allows_cross_spectra(self, mode_powers: Array) -> bool:
+        """Whether the tracers, with their noise, have a covariance at every k."""
+        try:
+            if self.n_tracers > 1:
+                np.linalg.cholesky(self._correlations(mode_powers))
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
-    def least_eigenvalues(self, mode_powers: Array) -> Array:
-        """Of the tracers' correlation matrix at each k. No real field has one below 0."""
-        noise = np.diag(self.noise_powers)[..., None]
-        total = self._by_pair(mode_powers)[..., self._pair_index, :] + noise
-        total = np.moveaxis(total, -1, -3)
-        return np.asarray(np.linalg.eigvalsh(correlations(total)[0])[..., 0], np.float64)
+    def why_not_usable(self, mode_powers: Array) -> str:
+        """A sentence on one spectrum that is not `usable`."""
+        if not (physical := self.physical(mode_powers)).all():
+            k = self.wavenumbers[physical.argmin()]
+            return f"at k={k:g}, the spectrum is negative or not finite."
+        least = np.linalg.eigvalsh(self._correlations(mode_powers))[:, 0]
+        return (
+            f"at k={self.wavenumbers[least.argmin()]:g}, the cross spectra are larger than "
+            f"the tracers' own spectra and noise allow."
+        )
+
+    def _correlations(self, mode_powers: Array) -> Array:
+        """[k, tracer, tracer], with `_EXCESS` added to the diagonal."""
+        total = self._by_pair(mode_powers).T[:, self._pair_index] + np.diag(
+            self.noise_powers
+        )
+        return correlations(total)[0] + _EXCESS * np.eye(self.n_tracers)
+
+    def best_information(self, mode_powers: Array, derivatives: Array) -> Array | None:
+        """The Fisher matrix of a map's own modes, which no bins can exceed; if it is a map.
+
+        `derivatives`[parameter, wavenumber] are those of the powers.
+        """
+        return None
 
     def distances(self, xi: Array, fiducial: Array) -> dict[str, float]:
         """|log ξ / ξ(fiducial)| of the median bin."""
@@ -199,46 +249,54 @@ class BinnedField(SpectralField):
     def distribution(
         self, mode_powers: Array, noise: Array | None = None, area: float = 1.0
     ) -> Distribution:
-        """That of ξ about its mean, for a Gaussian field with one spectrum.
+        """That of the modes' ξ about its mean, for a Gaussian field with one spectrum.
 
         `noise` takes the place of the tracers' own, and `area` multiplies the survey's.
         """
         noise = self.noise_powers if noise is None else noise
-        return self._forms.at(self._by_pair(mode_powers), noise, area)
+        return self._quadratic_forms.at(self._by_pair(mode_powers), noise, area)
 
-    def covariance(self, mode_powers: Array) -> Array:
+    def covariance(self, mode_powers: Array, noise: Array | None = None) -> Array:
         """The covariance of ξ for a Gaussian field with one spectrum."""
-        matrix = self.distribution(mode_powers).covariance
-        return (matrix + matrix.T) / 2 + self.model_error(matrix)
+        noise = self.noise_powers if noise is None else noise
+        if exact := self._quadratic_forms.exact:
+            matrix = exact.covariance(exact.powers(self._by_pair(mode_powers), noise))
+        else:
+            matrix = self.distribution(mode_powers, noise).covariance
+        return (matrix + matrix.T) / 2
 
-    def model_error(self, covariance: Array) -> Array:
-        """What is added to the modes' covariance to allow for their approximations."""
-        return np.diag(self._modes.accuracy**2 * covariance.diagonal())
+    def matched(
+        self, mode_powers: Array, noise: Array | None = None, area: float = 1.0
+    ) -> Matched:
+        """The `distribution`, stretched to have the `covariance`."""
+        modes = self.distribution(mode_powers, noise, area)
+        if self._modes.exact is None:
+            return Matched(modes, Stretch())
+        exact = self.covariance(mode_powers, noise) / area
+        return Matched(modes, Stretch.between(exact, modes.covariance))
 
     def variances(self, mode_powers: Array) -> Array:
         """The diagonal of `covariance`."""
         return self.covariance(mode_powers).diagonal()
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
-        return self.simulate_with(
-            lambda powers, count: self.distribution(powers).draw(count, rng), mode_powers
-        )
+        return self.draw(self.matched, mode_powers, rng)
 
-    def simulate_with(
-        self, draw: Callable[[Array, int], Array], mode_powers: Array
+    def draw(
+        self, at: Callable[[Array], Matched], mode_powers: Array, rng: np.random.Generator
     ) -> Array:
-        """The mean of each row of powers, plus one of the `draw` for those powers."""
+        """The mean of each row of powers, plus a draw from the distribution `at` them."""
         rows = mode_powers.reshape(-1, mode_powers.shape[-1])
         starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
         parts = [
-            self.expected_xi(rows[start]) + draw(rows[start], count)
+            self.expected_xi(rows[start]) + at(rows[start]).draw(count, rng)
             for start, count in zip(starts, np.diff(starts, append=len(rows)), strict=True)
         ]
         return np.concatenate(parts).reshape(*mode_powers.shape[:-1], self.size)
 
     def _at_entries(self, mode_powers: Array, weights: Array) -> Array:
-        by_shape = self._by_pair(mode_powers) @ weights.T
-        return by_shape[..., self._pair_of_entries, self._shape_of_entries]
+        by_form = self._by_pair(mode_powers) @ weights.T
+        return by_form[..., self._pair_of_entries, self._form_of_entries]
 
     def _by_pair(self, mode_powers: Array) -> Array:
         count, nodes = self._pair_index[-1, -1] + 1, len(self._nodes)
@@ -252,13 +310,8 @@ class BinnedField(SpectralField):
         return index
 
     @cached_property
-    def _shapes(self) -> tuple[Bins, Indices]:
-        """The distinct bins, whatever their tracers; and which of them each entry has."""
-        return self.all_bins.shapes()
-
-    @cached_property
-    def _shape_of_entries(self) -> Indices:
-        return self._shapes[1][self.positions]
+    def _form_of_entries(self) -> Indices:
+        return self.forms.of_entries[self.positions]
 
     @cached_property
     def _pair_of_entries(self) -> Indices:
@@ -268,31 +321,33 @@ class BinnedField(SpectralField):
     def _noise_offset(self) -> Array:
         first, second = self.pairs.T - 1
         noise = np.where(first == second, self.noise_powers[first], 0.0)
-        return noise * self._response.offset[self._shape_of_entries]
+        return noise * self._response.offset[self._form_of_entries]
 
-    @cached_property
+    @before_cuts
     def _weights(self) -> Array:
         return self._response.weights + self._response.constraint
 
     @cached_property
-    def _forms(self) -> QuadraticForms:
-        return QuadraticForms(
-            self._modes, self._shape_of_entries, self.pairs - 1, self.spins
-        )
+    def _quadratic_forms(self) -> QuadraticForms:
+        pairs, flipped = self.forms.pairs[self.positions], self.forms.flipped
+        entries = Entries(self._form_of_entries, pairs, self.footprints, flipped)
+        return QuadraticForms(self._modes, entries)
+
+    @property
+    def _uncut(self) -> Self:
+        return vars(self).get("_whole", self)
 
     @property
     def _nodes(self) -> Array:
         return self._response.nodes
 
-    @cached_property
+    @before_cuts
     def _response(self) -> Response:
-        whole = vars(self)["_whole"]
-        return self._respond() if whole is self else whole._response
+        return self._respond()
 
-    @cached_property
-    def _modes(self) -> Modes:
-        whole = vars(self)["_whole"]
-        return self._find_modes() if whole is self else whole._modes
+    @before_cuts
+    def _modes(self) -> SurveyModes:
+        return self._find_modes(None)
 
     @property
     def _table_range(self) -> tuple[float, float] | None:

@@ -111,6 +111,51 @@ class Bins:
         return f"{self.statistics[row]}{pair}"
 
 
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """The distinct quadratic forms behind some entries, followed by their transposes.
+
+    Attributes
+    ----------
+    bins
+        An entry that has each form.
+    ends, flipped
+        The footprints of its rows and of its columns; and the index of its transpose.
+    of_entries, pairs
+        Each entry's form, and the tracers of its rows and of its columns, from 0.
+    """
+
+    bins: Bins
+    ends: Indices
+    flipped: Indices
+    of_entries: Indices
+    pairs: Indices
+
+    @classmethod
+    def of(cls, bins: Bins, footprints: Indices) -> Self:
+        """For tracers with these `footprints`. The later one gets a form's rows."""
+        pairs = bins.pairs - 1
+        swapped = np.less(*footprints[pairs].T)
+        pairs = np.where(swapped[:, None], pairs[:, ::-1], pairs)
+        keys = np.hstack([bins.to_array()[:, [0, 3, 4]], footprints[pairs]])
+        _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        ends, flipped = footprints[pairs[first]], np.arange(len(first))
+        uneven = np.flatnonzero(np.not_equal(*ends.T))
+        flipped[uneven] = len(first) + np.arange(len(uneven))
+        return cls(
+            bins[np.append(first, first[uneven])],
+            np.vstack([ends, ends[uneven, ::-1]]),
+            np.append(flipped, uneven),
+            which.ravel(),
+            pairs,
+        )
+
+    def alike(self) -> list[Indices]:
+        """The forms of each statistic and pair of footprints, without the transposes."""
+        blocks = Bins(self.bins.statistics, self.ends.copy(), self.bins.edges).blocks()
+        return [rows for (_, u, v), rows in blocks.items() if u >= v]
+
+
 def checked_edges(value: Any) -> Array:
     """The option ``edges``: a list, or ``{min, max, count}`` for bins even in log."""
     if isinstance(value, Mapping):

@@ -1,319 +1,372 @@
-"""Where a survey is: cells that resolve its largest scales, and the pairs in its bins."""
+"""Where the tracers are: their weights, noise and templates, and the pairs in their bins.
+
+Tracers share a *footprint* if all of those, their spin and their beam are the same.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from qg_likelihood._support.arrays import Array
-from qg_likelihood.fields.binned.mask import Mask, ducc, edge_cosines
+from qg_likelihood._support.arrays import Array, Indices, checksum
+from qg_likelihood.fields.binned.mask import ducc, edge_cosines, ranges, resampled
+from qg_likelihood.fields.binned.response import roll_off
+from qg_likelihood.fields.binned.tracer import REMOVALS, Tracer
+from qg_likelihood.maths.harmonics import Harmonics, directions
 from qg_likelihood.maths.wigner import ring_averages
 
-#: A bin is split into at most so many rings, to weight its separations by their pairs.
+#: A bin is split into so many rings, to weight its separations by their pairs.
 _RINGS = 16
-#: Pairs of pixels are counted up to so many pixels apart. Further out, the lattice moves
-#: the number in a bin by about 0.1%, and they are as good as continuous.
-_LATTICE_RANGE = 24
-#: The most pixels whose neighbours are counted. They are spread evenly over the mask.
-_CENTRES = 8000
+#: Pairs of pixels are counted up to so many pixels apart, around so many of the pixels.
+#: Further out, the lattice moves the number in a bin by about 0.1%.
+_LATTICE_RANGE, _CENTRES = 24, 8000
 #: A catalogue's mask is refined to this nside, so that its pixels act as areas.
 _FINE_NSIDE = 256
-#: The integral constraint is summed on a grid of about so many pixels under the mask, up
-#: to this nside. It needs at least the last number.
-_CONSTRAINT_PIXELS, _CONSTRAINT_NSIDE, _FEWEST_PIXELS = 20_000, 512, 3000
+#: The most numbers in a transform's tables for each cell: thrice what a disc needs.
+_TABLE_PER_CELL = 2000
+#: A square lattice aliases nothing below √π = 1.77 times its Nyquist ℓ. So on cells, fields
+#: may reach the first share of that ℓ, and kernels roll off between the other two.
+_FIELD_END, _KERNEL_START, _KERNEL_END = 0.9, 0.45, 0.85
+#: Points or pairs that are held at once.
+_BLOCK = 2**20
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """A rule for integrals under the mask w: ∫ w f dΩ ≈ Σ `weights` f(`points`).
-
-    Attributes
-    ----------
-    mean_weights
-        ∫ w² / ∫ w over each cell.
-    size
-        The distance between neighbours, in radians.
-    are_pixels
-        Whether the cells are the very pixels that ξ is summed over.
-    """
-
-    points: Array
-    weights: Array
-    mean_weights: Array
-    size: float
-    are_pixels: bool = False
-
-    @classmethod
-    def of_area(cls, area: float, widest: float, count: int) -> Self:
-        """A Fibonacci lattice on a disc that stands in for an unknown mask.
-
-        If the `widest` bin would leave a disc almost no pairs, the survey must be long,
-        and a strip of one and a half times that length stands in.
-        """
-        along, across = (np.arange(count) + 0.5) / count, np.arange(count) * _GOLDEN % 1
-        depth, size = area / (2 * math.pi), math.sqrt(area / count)
-        if widest <= 0.9 * 4 * math.asin(math.sqrt(depth / 2)):
-            z, phi = 1 - depth * along, 2 * math.pi * across
-        else:
-            length = max(1.5 * widest, area / 2)
-            z, phi = (across - 0.5) * area / length, along * length
-            size = max(size, length / count)
-        radius = np.sqrt((1 - z) * (1 + z))
-        points = np.column_stack([radius * np.cos(phi), radius * np.sin(phi), z])
-        return cls(points, np.full(count, area / count), np.ones(count), size)
-
-    @classmethod
-    def of_pixels(cls, mask: Mask) -> Self:
-        """The mask's own pixels."""
-        pixels = np.flatnonzero(weights := mask.weights)
-        points, weights = _healpix(mask.nside).pix2vec(pixels), weights[pixels]
-        return cls(
-            points, weights * mask.pixel_area, weights, _pixel_size(mask.nside), True
-        )
-
-    @classmethod
-    def of_mask(cls, mask: Mask, count: int) -> Self:
-        """About `count` cells of a coarser HEALPix grid, each at its centre of weight."""
-        pixels = np.flatnonzero(weights := mask.weights)
-        fine, weights = _healpix(mask.nside), weights[pixels]
-        nside = mask.nside * math.sqrt(count / len(pixels))
-        sample = fine.pix2vec(pixels[:: 1 + len(pixels) // (200 * count)])
-        while len(np.unique(_healpix(int(nside)).vec2pix(sample))) > count:
-            nside *= 0.97  # cells on the mask's edge are only partly filled
-        coarse = _healpix(int(nside))
-        ids, sums = [], []
-        for start in range(0, len(pixels), 2**20):
-            points, w = fine.pix2vec(pixels[start:][: 2**20]), weights[start:][: 2**20]
-            found, which = np.unique(coarse.vec2pix(points), return_inverse=True)
-            ids.append(found)
-            sums.append([np.bincount(which, w * f) for f in (w**0, w, *points.T)])
-        which = np.unique(np.concatenate(ids), return_inverse=True)[1]
-        total, squares, *centre = np.array(
-            [np.bincount(which, row) for row in np.hstack(sums)], float
-        )
-        points = np.transpose(centre / np.linalg.norm(centre, axis=0))
-        return cls(
-            points, total * mask.pixel_area, squares / total, _pixel_size(int(nside))
-        )
-
-    @property
-    def nyquist(self) -> float:
-        """The ℓ below which the sky has as many modes as it has such cells."""
-        return math.sqrt(4 * math.pi) / self.size
-
-
 class Rings(NamedTuple):
-    """The separations within one bin: each ring's `edges`, and its `pairs`, ∫∫ w w."""
+    """The separations within one bin: each ring's `edges`, and its `pairs`, ∫∫ w w.
+
+    `density` is the pairs per unit solid angle, if points were spread evenly under the
+    mask.
+    """
 
     edges: Array
     pairs: Array
-
-    @classmethod
-    def within(cls, low: float, high: float, density: Callable[[Array], Array]) -> Self:
-        """Given the pairs per unit solid angle, as a function of rows of edges."""
-        walls = np.linspace(low, high, _RINGS + 1)
-        edges = np.column_stack([walls[:-1], walls[1:]])
-        found = density(edges)
-        pairs = found * ring_areas(edges)
-        if np.ptp(found) < 0.01 * found.mean():  # so even that one ring will do
-            return cls(np.array([[low, high]]), pairs.sum(keepdims=True))
-        return cls(edges, pairs)
+    density: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Footprint:
-    """A mask, and whether ξ is summed over its pixel centres or over points beneath it."""
+class Cells(NamedTuple):
+    """Squares on rings about a `pole`. `shares`[cell, point] bins a map.
 
-    mask: Mask
-    on_pixels: bool
+    `blur` is the range of ℓ over which they lose a bin's kernel.
+    """
 
-    def cells(self, count: int) -> Cells:
-        """About so many cells."""
-        return Cells.of_mask(self._refined(50 * count), count)
+    harmonics: Harmonics
+    blur: tuple[float, float]
+    pole: Array
+    shares: sparse.csr_array
+
+
+class Footprints(ABC):
+    """Points that each stand for the solid angle `point_area`, and maps over them.
+
+    Attributes
+    ----------
+    weights
+        [footprint, point]: the mask w.
+    noise
+        [footprint, point]: w² times the noise's variance, for a noise power of
+        `point_area`.
+    fitted
+        For each footprint, [point, map]: what was taken out, orthonormal under ∫ w.
+    on_pixels
+        Whether ξ is summed over these very points, and not over others between them.
+    """
+
+    point_area: float
+    weights: Array
+    noise: Array
+    fitted: list[np.ndarray]
+    on_pixels = False
+
+    def __init__(self, tracers: Sequence[Tracer]) -> None:
+        self.spins = np.array([tracer.spin for tracer in tracers])
+        self._transforms: dict[str, tuple[np.ndarray, Indices]] = {}
+
+    @abstractmethod
+    def points(self, which: Any = slice(None), split: int = 1) -> Array:
+        """Unit vectors, as rows. Each point gives way to `split`² finer ones, if it can."""
+
+    @abstractmethod
+    def _transform(self, values: Array) -> tuple[np.ndarray, Indices]:
+        """Harmonic coefficients, and the ℓ of each."""
+
+    @property
+    def nyquist(self) -> float:
+        """The ℓ below which the sky has as many modes as it has such points."""
+        return math.sqrt(4 * math.pi / self.point_area)
 
     @cached_property
-    def power(self) -> Array:
-        """Σ_m |w_ℓm|², which sums to ∫ w²."""
-        return self._power(1)
+    def mean_weights(self) -> Array:
+        """One mask for all footprints, where each counts alike."""
+        return self.weights.T @ (1 / self.weights.sum(axis=1))
 
-    def signal_weight(self, edges: Array) -> float:
-        """The w by which small scales' signal outweighs their noise: √(⟨w²w²⟩ / ⟨w w⟩).
+    def power(self, first: Array, second: Array) -> Array:
+        """Σ_m of the product of two maps' coefficients, for ℓ from 0."""
+        for values in first, second:
+            if (key := checksum({"": values})) not in self._transforms:
+                self._transforms[key] = self._transform(values)
+        (a, ell), (b, _) = (self._transforms[checksum({"": v})] for v in (first, second))
+        used = np.unique(ell)
+        sums = np.bincount(ell, (a * b.conj()).real)[used] / np.gradient(used)
+        return np.interp(np.arange(used[-1] + 1), used, sums)
 
-        The means are over the pairs of the median bin.
-        """
-        weights = np.unique(self.mask.runs[:, 1])
-        if np.count_nonzero(weights) == 1:
-            return float(weights[-1])
-        middle = edges[np.argsort(edges[:, 1])[len(edges) // 2]]
-        kernel = ring_averages(0, 0, middle[None], len(self.power) - 1)[0]
-        ratio = abs((kernel @ self._power(2)) / (kernel @ self.power))
-        return min(math.sqrt(ratio), float(weights[-1]))
+    def whole_power(self, first: Array, second: Array) -> Array:
+        """The same, rolled off. For areas, edges add a tail of ℓ⁻², up to ∫ f g."""
+        power = self.power(first, second)
+        ell = np.arange(len(power) * (1 if self.on_pixels else 8))
+        kept = roll_off(ell / len(power), 0.5, 1.0)
+        power = np.pad(power, (0, len(ell) - len(power))) * kept
+        if self.on_pixels:
+            return power
+        edges = (1 - kept) * roll_off(ell / len(ell), 0.5, 1.0) / (ell + 1) ** 2
+        return power + edges / edges.sum() * (
+            first @ second * self.point_area - power.sum()
+        )
 
-    def rings(self, edges: Array, *, every_pair: bool) -> list[Rings]:
-        """How the pairs of each bin are spread over its separations.
+    def density(self, power: Array, edges: Array) -> Array:
+        """Pairs per unit solid angle: Σ_ℓ `power` P_ℓ, with P_ℓ averaged over each ring."""
+        if self.on_pixels:  # nearer than three half-periods, a pixel would pair with itself
+            edges = edges + (3 * math.pi / len(power) - edges[:, :1]).clip(0)
+        return (ring_averages(0, 0, edges.clip(max=math.pi), len(power) - 1) @ power).clip(
+            0
+        )
 
-        With `every_pair`, pixel centres are counted at all separations.
-        """
-        lattice = _LATTICE_RANGE * _pixel_size(self.mask.nside) * self.on_pixels
-        lattice = math.pi if every_pair else min(lattice, math.pi)
-        counted = self._counted(edges.clip(max=lattice)) if edges.min() < lattice else None
-        found = []
-        for row, (low, high) in enumerate(edges):
-            parts = [counted[row]] if counted else []
-            if high > lattice:
-                parts.append(Rings.within(max(low, lattice), high, self._density))
+    def rings(self, edges: Array, ends: Indices, *, exact: bool) -> list[Rings]:
+        """How the pairs between two footprints are spread over each bin."""
+        power = self.whole_power(*self.weights[ends])
+        return [self._even_rings(power, low, high) for low, high in edges]
+
+    def _even_rings(self, power: Array, low: float, high: float) -> Rings:
+        walls = np.linspace(low, high, _RINGS + 1)
+        edges = np.column_stack([walls[:-1], walls[1:]])
+        density = self.density(power, edges)
+        rings = Rings(edges, density * ring_areas(edges), density)
+        even = np.ptp(density) < 0.01 * density.mean()  # which moves no mean by 0.1%
+        return merged(rings) if even else rings
+
+    def cells(self, count: int) -> Cells:
+        """About so many cells, or fewer if their transform would be too large."""
+        total = self.weights.shape[1]
+        sample = self.points(spread(total, 50 * count), 1 + math.isqrt(50 * count // total))
+        pole = sample.mean(axis=0) + np.array([0, 0, 1e-6])  # any will do for the full sky
+        pole /= np.linalg.norm(pole)
+        size = math.sqrt(total * self.point_area / count)
+        while True:
+            used = np.unique(_cell_of(sample, pole, size))
+            if (
+                len(used) < 1.2 * count
+                and _harmonics(used, size).size < _TABLE_PER_CELL * count
+            ):
+                break
+            size *= 1.1
+        # With 25 points to a cell, binning them moves its weight by a few percent.
+        split = math.ceil(5 * math.sqrt(self.point_area) / size)
+        blocks = np.array_split(np.arange(total), 1 + total * split**2 // _BLOCK)
+        found = np.concatenate(
+            [_cell_of(self.points(b, split), pole, size) for b in blocks]
+        )
+        used, each = np.unique(found), len(found) // total
+        shares = sparse.csc_array(
+            (
+                np.full(len(found), 1 / each),
+                used.searchsorted(found),
+                each * np.arange(total + 1),
+            )
+        )
+        nyquist = math.sqrt(4 * math.pi) / size
+        blur = _KERNEL_START * nyquist, _KERNEL_END * nyquist
+        return Cells(_harmonics(used, size), blur, pole, sparse.csr_array(shares))
+
+
+class StandIn(Footprints):
+    """A disc, for a survey that gives only its `area`.
+
+    If the `widest` bin would leave a disc almost no pairs, the survey must be long, and the
+    disc is stretched until that bin ends at nine tenths of its length.
+    """
+
+    def __init__(self, tracers: Sequence[Tracer], area: float, widest: float) -> None:
+        super().__init__(tracers)
+        count, radius = 2**16, math.sqrt(area / math.pi)
+        # A Fibonacci lattice in Lambert's projection, where stretching keeps the area.
+        turns = np.exp(2j * math.pi * _GOLDEN * np.arange(count))
+        z = radius * np.sqrt((np.arange(count) + 0.5) / count) * turns
+        stretch = max(2 * math.sin(widest / 0.9 / 4) / radius, 1.0)
+        z = z.real * stretch + 1j * z.imag / stretch
+        self._points = directions(2 * np.arcsin(np.abs(z) / 2), np.angle(z))
+        self.point_area = area / count
+        self.weights = self.noise = np.ones((len(tracers), count))
+        basis = np.linalg.qr(np.column_stack([np.ones(count), self._points])).Q
+        basis /= math.sqrt(self.point_area)
+        self.fitted = [basis[:, : REMOVALS[t.remove or "none"]] for t in tracers]
+
+    def points(self, which: Any = slice(None), split: int = 1) -> Array:
+        return self._points[which]
+
+    def _transform(self, values: Array) -> tuple[np.ndarray, Indices]:
+        harmonics, _, _, shares = self.cells(2**16 // 25)
+        found = harmonics.analysis(self.point_area * (shares @ values)[:, None], 0)
+        return found[:, 0], harmonics.spread(harmonics.ell)[:, 0]
+
+
+class Masks(Footprints):
+    """The HEALPix pixels that any of the masks keeps."""
+
+    def __init__(self, tracers: Sequence[Tracer], on_pixels: bool) -> None:
+        super().__init__(tracers)
+        masks, self.on_pixels = [tracer.mask for tracer in tracers], on_pixels
+        self.nside, self.point_area = masks[0].nside, masks[0].pixel_area
+        self.pixels = np.flatnonzero(sum(mask.weights for mask in masks))
+        self.weights, self.noise = np.zeros((2, len(masks), len(self.pixels)))
+        self.fitted = []
+        for row, tracer in enumerate(tracers):
+            own, weights = (
+                self.pixels.searchsorted(tracer.mask.pixels),
+                masks[row].kept_weights,
+            )
+            self.weights[row, own], self.noise[row, own] = weights, noise_shape(tracer)
+            maps = tracer.fitted_maps() / math.sqrt(self.point_area)
+            maps = maps[:, 0] + 1j * maps[:, 1] if tracer.spin else maps[:, 0]
+            self.fitted.append(np.zeros((len(self.pixels), len(maps)), maps.dtype))
+            self.fitted[-1][own] = maps.T
+
+    @property
+    def pixel_size(self) -> float:
+        """In radians."""
+        return math.sqrt(self.point_area)
+
+    def points(self, which: Any = slice(None), split: int = 1) -> Array:
+        if split == 1:
+            return self._grid.pix2vec(self.pixels[which])
+        places = self._grid.pix2xyf(self.pixels[which])[:, None] * [split, split, 1]
+        places = places + np.argwhere(np.ones((split, split, 1)))
+        fine = ducc().healpix.Healpix_Base(self.nside * split, "RING")
+        return fine.pix2vec(fine.xyf2pix(places.reshape(-1, 3)))
+
+    def harmonics(self, ell_max: int) -> Harmonics:
+        """Those at the pixel centres."""
+        theta, phi = self._grid.pix2ang(self.pixels).T
+        return Harmonics(theta, phi, ell_max)
+
+    def pairs(
+        self, centres: Indices, reach: float
+    ) -> Iterator[tuple[Indices, Indices, Array]]:
+        """Blocks of p among the `centres`, q within `reach` of it, and their cosine."""
+        most = min(len(self.pixels), 4 * math.ceil(reach / self.pixel_size) ** 2)
+        for some in np.array_split(
+            centres, min(len(centres), 1 + len(centres) * most // _BLOCK)
+        ):
+            places = self._grid.pix2ang(self.pixels[some])
+            discs = [self._grid.query_disc(place, reach * 1.001) for place in places]
+            first, last = self.pixels.searchsorted(np.concatenate(discs).astype(np.intp)).T
+            p = (
+                np.arange(len(some))
+                .repeat([len(disc) for disc in discs])
+                .repeat(last - first)
+            )
+            q = ranges(first, last - first)
+            low, high = q.min(), q.max() + 1
+            there = (
+                self.points(slice(low, high)).take(q - low, 0)
+                if high - low < len(q)
+                else self.points(q)
+            )
+            cosines, distinct = (
+                np.einsum("ij,ij->i", self.points(some).take(p, 0), there),
+                some[p] != q,
+            )
+            yield some[p[distinct]], q[distinct], cosines[distinct]
+
+    def rings(self, edges: Array, ends: Indices, *, exact: bool) -> list[Rings]:
+        """Near pairs of pixels are counted. If `exact`, all pairs are."""
+        reach = min(math.pi if exact else _LATTICE_RANGE * self.pixel_size, math.pi)
+        if not self.on_pixels or edges.min() >= reach:
+            return super().rings(edges, ends, exact=exact)
+        power, found = self.whole_power(*self.weights[ends]), []
+        counted = self._counted(edges.clip(max=reach), ends, exact)
+        for (low, high), (own, pairs) in zip(edges, counted, strict=True):
+            # A lattice puts at most twice the even number of pairs in a bin a pixel wide.
+            least = pairs.sum() / ring_areas(np.array([[low, high]])) / 2
+            parts = [Rings(own, pairs, np.maximum(self.density(power, own), least))]
+            if high > reach:
+                parts.append(self._even_rings(power, max(low, reach), high))
             found.append(Rings(*map(np.concatenate, zip(*parts, strict=True))))
         return found
 
-    def constraint(
-        self, removed: str, statistics: np.ndarray, edges: Array
-    ) -> tuple[Array, Array] | None:
-        """What a removed mean or dipole adds to each bin, for each C_ℓ and for the noise.
+    def _counted(
+        self, edges: Array, ends: Indices, exact: bool
+    ) -> list[tuple[Array, Array]]:
+        """Rings with the mean and the variance of the separations, and the pairs in each.
 
-        Let t_a be the fitted maps, orthonormal under w. Let g_a = w (B * w t_a) / P, where
-        B selects the bin and P counts its pairs. With ⟨f, g⟩ = Σ_ℓm C_ℓ f_ℓm g*_ℓm, a bin
-        of w(θ) gains
-
-            -2 Σ_a ⟨g_a, w t_a⟩ + Σ_ab (∫ t_a g_b) ⟨w t_a, w t_b⟩ - N Σ_a ∫ t_a g_a,
-
-        and γ_t gains half of the first term. Wide bins must obey this to many digits, since
-        it makes a sum of them vanish. None if the mask is too small for the grid.
+        What is left is of third order in a ring's width, which is a quarter of a pixel.
         """
-        mask = self._constraint_mask()
-        if mask.n_pixels < _FEWEST_PIXELS:
-            return None
-        harmonics, weights = _Harmonics(mask.nside, 2 * mask.nside), mask.weights
-        fitted = np.ones((1, len(weights)))
-        if removed == "dipole":
-            fitted = np.vstack(
-                [fitted, _healpix(mask.nside).pix2vec(np.arange(len(weights))).T]
+        walls = [
+            np.linspace(
+                low, high, 1 + max(_RINGS, math.ceil(4 * (high - low) / self.pixel_size))
             )
-        norm = np.linalg.cholesky(fitted * weights @ fitted.T * mask.pixel_area)
-        alms = [harmonics.of(weights * t) for t in np.linalg.solve(norm, fitted)]
-        cross = np.array([[harmonics.cross(a, b) for a in alms] for b in alms])
-        taper = roll_off(np.arange(harmonics.ell_max + 1) / harmonics.ell_max, 0.5, 1.0)
-        signal, noise = np.zeros((len(edges), len(taper))), np.zeros(len(edges))
-        for row in np.flatnonzero(np.isin(statistics, ["w", "gamma_t"])):
-            spin = 2 * (statistics[row] == "gamma_t")
-            plain, kernel = (
-                ring_averages(m, 0, edges[[row]], harmonics.ell_max)[0] * taper
-                for m in (0, spin)
-            )
-            kernel /= plain @ cross[0, 0] * mask.area
-            for alm in alms:
-                signal[row] -= harmonics.cross(
-                    harmonics.masked(alm, kernel, weights, spin), alm
-                )
-            if not spin:
-                inner = cross @ kernel
-                signal[row] = 2 * signal[row] + np.tensordot(inner, cross)
-                noise[row] = -inner.trace()
-        return signal, noise
-
-    def _constraint_mask(self) -> Mask:
-        area = self.mask.n_pixels * self.mask.pixel_area
-        wanted = math.sqrt(math.pi / 3 * _CONSTRAINT_PIXELS / area)
-        nside = min(2 ** math.ceil(math.log2(max(wanted, 128))), _CONSTRAINT_NSIDE)
-        if nside >= self.mask.nside:
-            return self.mask if self.on_pixels else self._refined(0, nside)
-        weights, sums = self.mask.weights, np.zeros(12 * nside**2)
-        pixels = np.flatnonzero(weights)
-        for some in np.split(pixels, range(2**20, len(pixels), 2**20)):
-            parents = _healpix(nside).ang2pix(_healpix(self.mask.nside).pix2ang(some))
-            sums += np.bincount(parents, weights[some], len(sums))
-        return Mask.of_weights(sums * (nside / self.mask.nside) ** 2)
-
-    def _density(self, edges: Array) -> Array:
-        """Pairs per unit solid angle: Σ_ℓ `power` P_ℓ, with P_ℓ averaged over each ring."""
-        return (ring_averages(0, 0, edges, len(self.power) - 1) @ self.power).clip(0)
-
-    def _counted(self, edges: Array) -> list[Rings]:
-        """Rings with the mean and the variance of the separations of pixel centres."""
-        walls = np.linspace(edges[:, 0], edges[:, 1], _RINGS + 1).T
-        distinct, which = np.unique(walls, return_inverse=True)
-        weights, grid = self.mask.weights, _healpix(self.mask.nside)
-        pixels = np.flatnonzero(weights)
-        if len(pixels) > _CENTRES:
-            spread = np.arange(_CENTRES) * _GOLDEN % 1
-            pixels = pixels[(spread * len(pixels)).astype(np.intp)]
+            for low, high in edges
+        ]
+        distinct, (own, other) = np.unique(np.concatenate(walls)), self.weights[ends]
+        centres = np.flatnonzero(own)
+        centres = centres if exact else centres[spread(len(centres), _CENTRES)]
         limits, sums = -edge_cosines(distinct), np.zeros((3, len(distinct) + 1))
-        for pixel, centre in zip(pixels, grid.pix2vec(pixels), strict=True):
-            ranges = grid.query_disc(grid.pix2ang(np.array(pixel)), distinct[-1] * 1.001)
-            lengths = ranges[:, 1] - ranges[:, 0]
-            near = (ranges[:, 1] - lengths.cumsum()).repeat(lengths) + np.arange(
-                lengths.sum()
-            )
-            near = near[(weights[near] > 0) & (near != pixel)]
-            if len(near):
-                cosines = grid.pix2vec(near) @ centre
-                slot, angle = limits.searchsorted(-cosines), np.arccos(cosines.clip(-1, 1))
-                for power, row in enumerate(sums):
-                    terms = weights[pixel] * weights[near] * angle**power
-                    row += np.bincount(slot, terms, len(row))
-        sums *= self.mask.pixel_area * self.mask.area / weights[pixels].sum()
+        for p, q, cosines in self.pairs(centres, distinct[-1]):
+            slot, angle = limits.searchsorted(-cosines), np.arccos(cosines.clip(-1, 1))
+            terms = own[p] * other[q]
+            for row in sums:
+                row += np.bincount(slot, terms, len(row))
+                terms *= angle
+        sums *= self.point_area**2 * own.sum() / own[centres].sum()
         found = []
-        for slots in which.reshape(walls.shape):
+        for slots in map(distinct.searchsorted, walls):
             moments = np.add.reduceat(sums[:, : slots[-1] + 2], slots + 1, axis=1)[:, :-1]
             total, first, second = moments[:, (moments[0] > 0) & (np.diff(slots) > 0)]
             mean = first / total
             half = np.sqrt(3 * (second / total - mean**2).clip(0)) + 1e-4 * mean
-            ends = np.column_stack([mean - half, mean + half])
-            found.append(Rings(ends.clip(0, math.pi), total))
+            found.append(
+                (np.column_stack([mean - half, mean + half]).clip(0, math.pi), total)
+            )
         return found
 
-    def _power(self, exponent: int) -> Array:
-        mask = self.mask if self.on_pixels else self._refined(0, _FINE_NSIDE)
-        ell_max = (3 if mask.nside <= 1024 else 1) * mask.nside
-        harmonics = _Harmonics(mask.nside, ell_max)
-        alm = harmonics.of(mask.weights**exponent)
-        power = harmonics.cross(alm, alm)
-        return power * roll_off(np.arange(ell_max + 1) / ell_max, 0.5, 1.0)
+    @cached_property
+    def _grid(self) -> Any:
+        return ducc().healpix.Healpix_Base(self.nside, "RING")
 
-    def _refined(self, pixels: int, nside: int = 1) -> Mask:
-        """The same mask on a finer grid, with at least so many pixels in it."""
-        mask, factor = self.mask, 1
-        while mask.n_pixels * factor**2 < pixels or mask.nside * factor < nside:
-            factor *= 2
-        factor = min(factor, max(1, 1024 // mask.nside))
-        if factor == 1:
-            return mask
-        fine = _healpix(mask.nside * factor)
-        parents = _healpix(mask.nside).ang2pix(fine.pix2ang(np.arange(fine.npix())))
-        return Mask.of_weights(mask.weights[parents])
+    def _transform(self, values: Array) -> tuple[np.ndarray, Indices]:
+        whole = np.zeros(12 * self.nside**2)
+        whole[self.pixels] = values
+        nside = self.nside * (1 if self.on_pixels else math.ceil(_FINE_NSIDE / self.nside))
+        whole, ell_max = resampled(whole, nside), (3 if nside <= 1024 else 1) * nside
+        rings = ducc().healpix.Healpix_Base(nside, "RING").sht_info()
+        used = np.add.reduceat(whole, rings["ringstart"].astype(np.intp)) > 0
+        used[0] = True  # a product of masks may be empty
+        rings = {name: column[used] for name, column in rings.items()}
+        alm = ducc().sht.adjoint_synthesis(map=whole[None], spin=0, lmax=ell_max, **rings)[
+            0
+        ]
+        alm[ell_max + 1 :] *= math.sqrt(2)  # each m > 0 also stands for -m
+        ell = ranges(np.arange(ell_max + 1), np.arange(ell_max + 1, 0, -1))
+        return alm * (4 * math.pi / len(whole)), ell
 
 
-class _Harmonics:
-    """Spherical harmonics up to `ell_max`, as sums over the pixels of a HEALPix grid."""
+def noise_shape(tracer: Tracer) -> Array:
+    """`Footprints.noise` in the tracer's pixels. It is w, unless the noise has a map."""
+    weights = tracer.mask.kept_weights
+    if tracer.pixel_variance is None or not tracer.noise_power:
+        return weights
+    return (
+        weights**2 * tracer.noise_variances() * tracer.mask.pixel_area / tracer.noise_power
+    )
 
-    def __init__(self, nside: int, ell_max: int) -> None:
-        self.ell_max, self._area = ell_max, _pixel_size(nside) ** 2
-        self._grid = _healpix(nside).sht_info() | {"lmax": ell_max}
-        self._ell = np.concatenate([np.arange(m, ell_max + 1) for m in range(ell_max + 1)])
 
-    def of(self, values: Array, spin: int = 0) -> np.ndarray:
-        """The coefficients of a map. For spin 2, those of the E modes of its two rows."""
-        alm = ducc().sht.adjoint_synthesis(
-            map=np.atleast_2d(values), spin=spin, **self._grid
-        )
-        return alm[0] * self._area
-
-    def masked(
-        self, alm: np.ndarray, kernel: Array, weights: Array, spin: int
-    ) -> np.ndarray:
-        """Those of a map that is first convolved with a kernel, and then masked."""
-        alm = np.outer([1, 0][: 1 + spin // 2], alm * kernel[self._ell])
-        return self.of(
-            weights * ducc().sht.synthesis(alm=alm, spin=spin, **self._grid), spin
-        )
-
-    def cross(self, first: np.ndarray, second: np.ndarray) -> Array:
-        """Σ_m a_ℓm b*_ℓm for each ℓ. Only m ≥ 0 are stored, and m = 0 comes first."""
-        products = (first * second.conj()).real
-        return 2 * np.bincount(self._ell, products) - products[: self.ell_max + 1]
+def merged(rings: Rings) -> Rings:
+    """One ring in the place of adjacent ones."""
+    edges, pairs = rings.edges[[0, -1], [0, 1]][None], rings.pairs.sum(keepdims=True)
+    return Rings(edges, pairs, pairs / ring_areas(edges))
 
 
 def ring_areas(edges: Array) -> Array:
@@ -321,14 +374,31 @@ def ring_areas(edges: Array) -> Array:
     return 4 * math.pi * np.diff(np.sin(edges / 2) ** 2)[:, 0]
 
 
-def roll_off(x: Array, start: float, end: float) -> Array:
-    """1 up to `start`, and then a cosine down to 0 at `end`."""
-    return np.sin(np.pi / 2 * ((end - x) / (end - start)).clip(0, 1)) ** 2
+def spread(total: int, most: int) -> Indices:
+    """At most so many of the numbers below `total`, evenly and with no period."""
+    if total <= most:
+        return np.arange(total)
+    return np.unique((np.arange(most) * _GOLDEN % 1 * total).astype(np.intp))
 
 
-def _healpix(nside: int) -> Any:
-    return ducc().healpix.Healpix_Base(max(nside, 1), "RING")
+def _cell_of(points: Array, pole: Array, size: float) -> Indices:
+    """2³² times each point's ring, plus its cell on that ring."""
+    x, y = (points @ np.linalg.svd(pole[None]).Vh[1:].T).T
+    y = y * np.linalg.det([*np.linalg.svd(pole[None]).Vh[1:], pole])  # right-handed
+    step = math.pi / math.ceil(math.pi / size)
+    ring = np.arctan2(np.hypot(x, y), points @ pole).clip(max=math.pi - step / 2) // step
+    turns = np.arctan2(y, x) / (2 * math.pi) + 0.5
+    length = _ring_length(ring, step)
+    return ring.astype(np.intp) << 32 | (turns * length % length).astype(np.intp)
 
 
-def _pixel_size(nside: int) -> float:
-    return math.sqrt(math.pi / 3) / max(nside, 1)
+def _ring_length(ring: Array, step: float) -> Array:
+    return np.ceil(2 * math.pi * np.sin((ring + 0.5) * step) / step)
+
+
+def _harmonics(cells: Indices, size: float) -> Harmonics:
+    (ring, place), step = np.divmod(cells, 2**32), math.pi / math.ceil(math.pi / size)
+    squares = (np.sin(ring * step / 2) ** 2 + np.sin((ring + 1) * step / 2) ** 2) / 2
+    phi = 2 * math.pi * (place + 0.5) / _ring_length(ring, step)
+    ell_max = math.ceil(_FIELD_END * math.sqrt(4 * math.pi) / size)
+    return Harmonics(2 * np.arcsin(np.sqrt(squares)), phi, ell_max)

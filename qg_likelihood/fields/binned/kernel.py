@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array, Indices, as_finite, is_increasing
+from qg_likelihood._support.arrays import Array, as_finite, is_increasing
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.base import BinnedField
 from qg_likelihood.fields.binned.bins import Bins
 from qg_likelihood.fields.binned.response import Response
-from qg_likelihood.maths.quadratic_forms import Modes
+from qg_likelihood.maths.quadratic_forms import SurveyModes
+from qg_likelihood.maths.wick import Products
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,24 +78,17 @@ class KernelField(BinnedField):
     def extent(self) -> float:
         return 1.0
 
-    @cached_property
-    def _shapes(self) -> tuple[Bins, Indices]:
-        return self.all_bins, np.arange(len(self.r))
-
     def _centres(self, edges: Array) -> Array:
         return edges[:, 0].copy()
 
     def _respond(self) -> Response:
         return Response.plain(self.k, self.response)
 
-    def _find_modes(self) -> Modes:
+    def _find_modes(self, fiducial: Array | None) -> SurveyModes:
         highest = self.noise.max()
-        return Modes(
-            kernels=self.response,
-            dof=self.dof,
-            means=np.zeros((1, 0, 0)),
-            noise=self.noise / highest if highest else np.ones(len(self.k)),
-        )
+        noise = self.noise / highest if highest else np.ones(len(self.k))
+        products = Products(signal=np.zeros((1, 1, 0, 0)), noise=noise[None])
+        return SurveyModes(kernels=self.response, dof=self.dof, gaussian=products)
 
     def costly_arrays(self) -> dict[str, Array]:
         return {}

@@ -19,7 +19,7 @@ from qg_likelihood.fields.binned.response import (
     interpolate,
     white_tail,
 )
-from qg_likelihood.maths.quadratic_forms import Modes
+from qg_likelihood.maths.quadratic_forms import SurveyModes
 
 _LOG_STEP = 0.01  # of the shells at low k
 
@@ -96,12 +96,13 @@ class RadialField(BinnedField):
         nodes = interpolate(self._shells.k, self._table_range)[0]
         return Response.plain(nodes, self._shells.weights(taper=self.k_max is None))
 
-    def _find_modes(self) -> Modes:
+    def _find_modes(self, fiducial: Array | None) -> SurveyModes:
         """Bands of shells. White noise gives a bin the variance 2 N² / (V × its volume)."""
         shells, volumes = self._shells, 4 * math.pi / 3 * np.diff(self.all_bins.edges**3)
         whole = np.diag(1 / (self.volume * volumes[:, 0]))
         counted = (shells.kernels / shells.dof) @ shells.kernels.T
-        tail = white_tail(whole, counted, np.zeros((1, shells.interpolation.shape[1])))
+        silent = np.zeros((1, 1, shells.interpolation.shape[1]))
+        tail = white_tail(whole, counted, silent, np.ones(1))
         return shells.bands(shells.band_starts()).joined(tail)
 
     @cached_property

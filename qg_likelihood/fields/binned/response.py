@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.maths.quadratic_forms import Modes
+from qg_likelihood.maths.quadratic_forms import SurveyModes
+from qg_likelihood.maths.wick import Products
 
 #: The spectrum is sampled this finely in log k, and is interpolated by cubics between.
 _NODE_SPACING = 0.02
@@ -55,7 +56,7 @@ class Shells(NamedTuple):
 
     def weights(self, taper: bool) -> Array:
         """[bin, node]. A `taper` over the upper half of k keeps the sum from ringing."""
-        rolled = np.sin(np.pi * np.minimum(1 - self.k / self.k[-1], 0.5)) ** 2
+        rolled = roll_off(self.k / self.k[-1], 0.5, 1.0)
         window = sparse.diags_array(rolled if taper else np.ones(len(rolled)))
         return self.kernels @ (window @ self.interpolation)
 
@@ -74,8 +75,8 @@ class Shells(NamedTuple):
                 return np.array(starts)
             starts.append(start)
 
-    def bands(self, starts: Indices) -> Modes:
-        """The shells as bands of independent modes, for one kind of pair.
+    def bands(self, starts: Indices) -> SurveyModes:
+        """The shells as bands of independent modes, for one footprint.
 
         The variance of a band, Σ a a′ / ν over its shells, is more than that of its summed
         kernel a, since kernels oscillate within it. The excess is its Gaussian part.
@@ -88,39 +89,38 @@ class Shells(NamedTuple):
             own = self.dof[start:end]
             rest = self.kernels[:, start:end] - np.outer(kernels[:, band], own / dof[band])
             within[band] = (rest / own) @ rest.T
-        means = weighted_means(self.dof, starts, self.interpolation)
-        return Modes(
-            kernels=kernels,
-            dof=dof,
-            means=means[None],
-            noise=np.ones(len(dof)),
-            within=within,
-        )
+        signal = band_sums(self.dof, starts, self.interpolation) / dof[:, None]
+        noise = np.ones((1, len(dof)))
+        products = Products(signal=signal[None, None], noise=noise, within=within)
+        return SurveyModes(kernels=kernels, dof=dof, gaussian=products)
 
 
-def white_tail(whole: Array, counted: Array, means: Array) -> Modes:
+def white_tail(whole: Array, counted: Array, signal: Array, noise: Array) -> SurveyModes:
     """One Gaussian band for all modes beyond the last shell, where the power is white.
 
     `whole` is Σ a a′ / ν up to infinite k, which has a closed form, and `counted` is that
-    over the shells.
+    over the shells. `signal` and `noise` are those of `Products`, without the band's axis.
     """
     scale = np.sqrt(np.outer(whole.diagonal(), whole.diagonal()))
     values, vectors = np.linalg.eigh((whole - counted) / scale)
     within = (vectors * values.clip(0)) @ vectors.T * scale
-    return Modes(
-        kernels=np.zeros((len(whole), 1)),
-        dof=np.ones(1),
-        means=means[:, None],
-        noise=np.ones(1),
-        within=within[None],
+    products = Products(
+        signal=signal[:, :, None], noise=noise[:, None], within=within[None]
     )
+    return SurveyModes(kernels=np.zeros((len(whole), 1)), dof=np.ones(1), gaussian=products)
 
 
-def weighted_means(weights: Array, starts: Indices, rows: sparse.csr_array) -> Array:
-    """The weighted mean of the rows from each start to the next."""
-    count = len(weights)
-    sums = sparse.csr_array((weights, np.arange(count), np.append(starts, count)))
-    return (sums @ rows).toarray() / np.add.reduceat(weights, starts)[:, None]
+def band_sums(weights: Array, starts: Indices, rows: sparse.csr_array) -> Array:
+    """The weighted sum of the rows from each start to the next."""
+    count, first = len(weights), starts[0]
+    layout = weights[first:], np.arange(first, count), np.append(starts, count) - first
+    sums = sparse.csr_array(layout, (len(starts), count))
+    return (sums @ rows).toarray()
+
+
+def roll_off(x: np.ndarray, start: float, end: float) -> Array:
+    """1 up to `start`, and then a cosine down to 0 at `end`."""
+    return np.sin(np.pi / 2 * ((end - x) / (end - start)).clip(0, 1)) ** 2
 
 
 def interpolate(

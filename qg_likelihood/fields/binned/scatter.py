@@ -4,29 +4,28 @@ The field's modes say how the scatter follows the spectrum. A survey's own covar
 what it is at the fiducial. They are reconciled in two steps:
 
 1. The tracers' noise and the area are fitted to V, so that noise is not taken for signal.
-2. In the directions where V is still larger, the excess is a constant Gaussian. Where it is
-   smaller, the modes' scatter is shrunk. At the fiducial, the covariance is then V.
+   The noise is white, or was smoothed along with the sky, whichever fits better.
+2. ξ is stretched by a fixed linear map, so that at the fiducial its covariance is V.
 """
 
 import math
-from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.optimize import least_squares
 
 from qg_likelihood._support.arrays import Array
+from qg_likelihood.fields.binned.angular import AngularField
 from qg_likelihood.fields.binned.base import BinnedField
-from qg_likelihood.maths.quadratic_forms import Distribution
+from qg_likelihood.maths.matching import Matched, Stretch
 
-#: This share of the fiducial covariance is always Gaussian, so that any ξ has a density.
-_FLOOR = 1e-9
 #: The most rows of one pair of tracers that the fit looks at.
 _MOST_ROWS = 100
 #: An unstated noise is sought down to e^-25 of the most that V has room for.
 _FAINTEST = -25.0
+#: No sky's spectrum falls faster than this power of k. Where the fiducial does, the data
+#: were smoothed.
+_STEEPEST = -3.0
 #: A prior this wide on an amplitude's log or a slope only decides what ξ leaves open.
 _FREE = 100.0
 #: Two cosmologies' spectra differ from a power law by tens of percent, over an e-fold.
@@ -37,92 +36,110 @@ _THEORY_ERROR = 0.1
 _SETTLED, _MOST_STEPS, _WIDEST = 1e-8, 40, 30.0
 
 
-class Calibration(NamedTuple):
-    """Each tracer's noise power, and a factor for the area."""
+class NoiseAndArea(NamedTuple):
+    """Each tracer's noise power, and a factor for the area.
+
+    If `smoothed`, the noise ends where the fiducial is cut off, and otherwise it is white.
+    """
 
     noise: list[float]
     area: float
+    smoothed: bool = False
 
     def describe(self, stated: Array) -> str:
         """In words, beside the noise that the field states."""
         noises = (
-            f"{fitted:.3g}" + f" ({fitted / (own or 1):.2f} times the stated)" * bool(own)
+            f"{fitted:.3g}" + (f" ({fitted / own:.2f} times the stated)" if own else "")
             for fitted, own in zip(self.noise, stated, strict=True)
         )
-        return f"{self.area:.2f} times the area; noise power {', '.join(noises)}"
+        kind = "smoothed noise" if self.smoothed else "noise"
+        return f"{self.area:.2f} times the area; {kind} power {', '.join(noises)}"
+
+
+def _split_noise(
+    field: BinnedField, fiducial: Array, smoothed: bool
+) -> tuple[Array, float]:
+    """Of a unit noise: what acts as signal, as [tracer, k]; and what is white."""
+    shapes = np.zeros((field.n_tracers, len(fiducial)))
+    for tracer, shape in enumerate(shapes if smoothed else (), 1):
+        own = (field.labels["tracer1"] == tracer) & (field.labels["tracer2"] == tracer)
+        logs = np.log(np.maximum.accumulate(fiducial[own][::-1])[::-1].clip(1e-300))
+        excess = np.diff(logs - _STEEPEST * np.log(field.wavenumbers[own])).clip(max=0)
+        shape[own] = np.exp(np.append(0, excess.cumsum()))
+    return shapes, float(not smoothed)
 
 
 class Scatter:
     """The distribution of ξ about its mean, for any spectrum.
 
-    It is given in coordinates y = `stretch` @ (ξ - mean), which undo the shrinking.
-    `given` is V, and the fit to it.
+    `given` is the survey's V, and the fit to it. Under a mask, the modes are matched to the
+    exact covariance at every spectrum. A disc that only stands in for a mask is not worth
+    that eigenproblem at each step, and is matched at the fiducial.
     """
 
     def __init__(
         self,
         field: BinnedField,
         mode_powers: Array,
-        given: tuple[Array, Calibration] | None,
+        given: tuple[Array, NoiseAndArea] | None,
     ) -> None:
         self._field, self._fiducial = field, mode_powers
-        self._noise, self._area = field.noise_powers, 1.0
-        if given:
-            self._noise, self._area = np.array(given[1].noise), given[1].area
-        own = field.distribution(mode_powers, self._noise, self._area).covariance
+        fitted = given[1] if given else NoiseAndArea(field.noise_powers.tolist(), 1.0)
+        shapes, white = _split_noise(field, mode_powers, fitted.smoothed)
+        self._smooth, self._noise = fitted.noise @ shapes, white * np.array(fitted.noise)
+        self._area, mode_powers = fitted.area, mode_powers + self._smooth
+        own = field.covariance(mode_powers, self._noise) / self._area
         #: The fiducial covariance of ξ.
         self.covariance = given[0] if given else own
-        self.stretch, self.log_det_stretch = np.eye(field.size), 0.0
-        self._constant = _FLOOR * own + field.model_error(own)
-        if given:
-            sigma = np.sqrt(given[0].diagonal())
-            scale = np.outer(sigma, sigma)
-            share, vectors = scipy.linalg.eigh(own / scale, given[0] / scale)
-            whiten = vectors.T / sigma
-            colour, stretch = given[0] @ whiten.T, np.sqrt(np.maximum(share, 1))
-            self.stretch = (colour * stretch) @ whiten
-            self.log_det_stretch = float(np.log(stretch).sum())
-            self._constant = (colour * np.maximum(1 - share, _FLOOR)) @ colour.T
+        if not field.has_mask:
+            own = field.distribution(mode_powers, self._noise, self._area).covariance
+        self._fixed = Stretch()
+        if own is not self.covariance:
+            self._fixed = Stretch.between(self.covariance, own)
 
-    @cached_property
-    def shrink(self) -> Array:
-        """The inverse of `stretch`."""
-        return scipy.linalg.inv(self.stretch)
-
-    def at(self, mode_powers: Array) -> Distribution:
-        """The distribution of y."""
-        modes = self._field.distribution(mode_powers, self._noise, self._area)
-        return replace(modes, gaussian=modes.gaussian + self._constant)
-
-    def draw(
-        self, distribution: Distribution, count: int, rng: np.random.Generator
-    ) -> Array:
-        """Rows of ξ less its mean."""
-        return distribution.draw(count, rng) @ self.shrink.T
+    def at(self, mode_powers: Array) -> Matched:
+        """Raises `LinAlgError` if this spectrum leaves ξ without a density."""
+        state = mode_powers + self._smooth, self._noise, self._area
+        if not self._field.has_mask:
+            return Matched(self._field.distribution(*state), self._fixed)
+        own = self._field.matched(*state)
+        return Matched(own.modes, own.stretch.after(self._fixed))
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """One ξ for each row of powers."""
-        return self._field.simulate_with(
-            lambda powers, count: self.draw(self.at(powers), count, rng), mode_powers
-        )
+        return self._field.draw(self.at, mode_powers, rng)
 
     def skewness(self) -> Array:
         """That of each entry of ξ, at the fiducial."""
-        return self.at(self._fiducial).skewness(self.shrink)
+        return self.at(self._fiducial).skewness()
 
 
-def fit_to_covariance(field: BinnedField, mode_powers: Array, given: Array) -> Calibration:
+def fit_to_covariance(field: BinnedField, mode_powers: Array, given: Array) -> NoiseAndArea:
     """The noise and the area whose covariance is closest to the given one.
 
     For each pair of tracers, the distance is Σ log² λ over the eigenvalues λ of one matrix
     against the other, which treats too much and too little alike. The stated values count
     as one more such term each, which decides where noise and area act alike.
     """
+    fits = [_fit(field, mode_powers, given, False)]
+    if (
+        isinstance(field, AngularField) and not field.spins.any()
+    ):  # B modes have no spectrum
+        fits.append(_fit(field, mode_powers, given, True))
+    # Where the two differ by little, the noise hardly matters, and is left white.
+    return fits[-1][1] if fits[-1][0] < fits[0][0] / 2 else fits[0][1]
+
+
+def _fit(
+    field: BinnedField, mode_powers: Array, given: Array, smoothed: bool
+) -> tuple[float, NoiseAndArea]:
+    """The least distance for one kind of noise, and where it is."""
     stated, count = field.noise_powers, field.n_tracers
     unit = np.where(stated > 0, stated, _most_noise(field, given))
+    shapes, white = _split_noise(field, mode_powers, smoothed)
 
     def model(noise: Array) -> Array:
-        return field.distribution(mode_powers, noise * unit).covariance
+        return field.covariance(mode_powers + noise * unit @ shapes, white * noise * unit)
 
     # A pair's covariance is quadratic in the noise of its two tracers.
     groups = [
@@ -161,17 +178,16 @@ def fit_to_covariance(field: BinnedField, mode_powers: Array, given: Array) -> C
             parts.append(np.log(np.linalg.eigvalsh(matrix).clip(1e-12)) - logs[-1])
         return np.concatenate(parts)
 
-    best = least_squares(misfit, np.zeros(count + 1), bounds=(_FAINTEST, -_FAINTEST)).x
-    return Calibration((unit * np.exp(best[:-1])).tolist(), math.exp(best[-1]))
+    best = least_squares(misfit, np.zeros(count + 1), bounds=(_FAINTEST, -_FAINTEST))
+    noise, area = unit * np.exp(best.x[:-1]), math.exp(best.x[-1])
+    return best.cost, NoiseAndArea(noise.tolist(), area, smoothed)
 
 
 def _most_noise(field: BinnedField, given: Array) -> Array:
     """For each tracer, the noise that alone would give some bin its whole variance."""
     silent, ones = np.zeros(len(field.wavenumbers)), np.ones(field.n_tracers)
     with np.errstate(divide="ignore"):
-        room = np.sqrt(
-            given.diagonal() / field.distribution(silent, ones).covariance.diagonal()
-        )
+        room = np.sqrt(given.diagonal() / field.covariance(silent, ones).diagonal())
     most = np.zeros(field.n_tracers)
     for tracer in range(field.n_tracers):
         involved = field.pairs == tracer + 1

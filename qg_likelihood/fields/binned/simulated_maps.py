@@ -53,13 +53,21 @@ def why_no_maps(field: object, count: int = 1000) -> str | None:
         ducc()
     except InputError:
         return "ducc0 is missing (pip install 'qg-likelihood[sky]')"
+    if (seconds := seconds_per_map(field)) == math.inf:
+        return f"the smallest bins need pixels finer than those of nside {_FINEST_NSIDE}"
+    if seconds * count > _ALL_SECONDS:
+        return (
+            f"each map, at nside {next(_nsides(field))}, would take about {seconds:.2g} s"
+        )
+    return None
+
+
+def seconds_per_map(field: AngularField) -> float:
+    """A rough time on the coarsest pixels that may do; infinite if there are none."""
     nside = next(_nsides(field))
     if field.estimator != "map" and nside > _FINEST_NSIDE:
-        return f"the smallest bins need pixels finer than those of nside {_FINEST_NSIDE}"
-    seconds = _seconds(field, nside, min(3 * nside, _last_multipole(field)))
-    if seconds * count > _ALL_SECONDS:
-        return f"each map, at nside {nside}, would take about {seconds:.2g} s"
-    return None
+        return math.inf
+    return _seconds(field, nside, min(3 * nside, _last_multipole(field)))
 
 
 def simulate_maps(

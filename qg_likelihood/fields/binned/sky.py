@@ -1,225 +1,221 @@
-"""The mean and the modes of angular bins, under a mask or on a given area.
+"""The mean and the scatter of angular bins, under masks or on a given area.
 
 The mean of bin i is Σ_ℓ (2ℓ + 1)/4π C_ℓ d_i(ℓ), plus the integral constraint, where d_i is
-Wigner's d averaged over the bin's pairs.
+Wigner's d averaged over the bin's pairs (`footprint.py`).
 
-For the scatter, each kernel is split in two. The share h(ℓ) that a few hundred cells
-resolve goes to the mask's own modes (`large_scales.py`). On smaller scales the mask only
-sets how many modes and pairs there are, and the rest of the variance is
-
-    2 Σ_ℓ (1 - h²) (2ℓ + 1)/4π d_i(ℓ) d_j(ℓ) (C_ℓ + N)² / √(p_i p_j),
-
-where p_i is the bin's pairs per unit solid angle: the area, for a bin far from any edge.
+For the rest, the survey is put on a grid (`grid.py`). `reduction.py` takes from that the
+constraint, the exact covariance and the leading modes. `small_scales.py` adds the further
+modes, and the part of the covariance that the grid does not resolve.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
-from qg_likelihood.fields.binned.bins import SPINS, WIGNER, Bins
+from qg_likelihood.fields.binned import reduction
+from qg_likelihood.fields.binned.bins import WIGNER, Forms
 from qg_likelihood.fields.binned.footprint import (
-    Cells,
-    Footprint,
+    Footprints,
+    Masks,
     Rings,
+    StandIn,
+    merged,
     ring_areas,
-    roll_off,
+    spread,
 )
-from qg_likelihood.fields.binned.large_scales import LargeScales, resolved_share
-from qg_likelihood.fields.binned.response import Response, Shells, white_tail
-from qg_likelihood.maths.quadratic_forms import Modes
+from qg_likelihood.fields.binned.grid import (
+    Grid,
+    Operator,
+    on_cells,
+    on_pixels,
+    pixel_operators,
+)
+from qg_likelihood.fields.binned.response import Response, roll_off
+from qg_likelihood.fields.binned.small_scales import SmallScales
+from qg_likelihood.fields.binned.tracer import REMOVALS, Tracer
+from qg_likelihood.maths.quadratic_forms import SurveyModes
 from qg_likelihood.maths.wigner import ring_averages
 
-#: Cells of a mask, without shear and with it, and of a disc that only stands in for one.
-#: The time to calibrate grows as the cube of their components, and is then a few seconds.
-_CELLS, _SHEAR_CELLS, _STAND_IN_CELLS = 1200, 700, 300
-#: The most components that are kept as the map's own pixels: the full sky at nside 16.
-_MOST_PIXELS = 3072
-#: Against simulated maps, cells get any combination of bins right to about this share of
-#: one bin's σ. Bins that hold nearly all pairs have a combination that scatters less, which
-#: must not be trusted beyond that.
-_CELL_ACCURACY = 0.002
-#: B modes have the same power at every ℓ, so that their bands may be wide.
-_B_MODE_WIDTH = 0.5
-#: On the full sky, each removal takes out so many whole multipoles.
-_LOST_MULTIPOLES = {"none": 0, "mean": 1, "dipole": 2}
-#: What each kind of pair (counts, mixed, shear) makes of power below a pixel's size. That
-#: is white, does not correlate unlike spins, and is shared between shear's E and B modes.
-_WHITE_SHARE = np.array([1.0, 0.0, 0.5])
-_B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
+
+class Resolution(NamedTuple):
+    """How many cells, leading modes, and columns for each group of multipoles."""
+
+    cells: int
+    modes: int
+    columns: int
+
+
+#: For a mask, and for a disc that only stands in for one.
+MASK, STAND_IN = Resolution(4000, 300, 48), Resolution(400, 100, 24)
+#: A map keeps its own pixels if its bins hold at most so many pairs, and the tables of its
+#: transform so many numbers. They then take 1 GB.
+MOST_PAIRS, _MOST_TABLE = 8e7, 5e7
+#: Harmonics follow a map's power to so many times its Nyquist ℓ, which is past the first
+#: or the second ring of its lattice's aliases. The second is for maps where ℓ = 256 does
+#: it.
+_ALIASES, _CHEAP = (2, 4), 256
+#: The fiducial is held above this share of its peak in ℓ² C_ℓ, so that ratios to it exist.
+_FAINTEST = 1e-10
 #: A bin has no pairs if it has less than this share of those that the area would give.
 _NO_PAIRS = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sky:
-    """Distinct `bins`, with their `edges` in radians, for tracers of these `spins`.
+    """These `forms`, with their `edges` in radians, and one of the `tracers` per footprint.
 
     Attributes
     ----------
     area
-        ∫ w, in steradians.
-    nodes, spectrum
-        The ℓ at which the spectrum is given, and the matrix from there to the C_ℓ of the
-        smoothed sky, for ℓ from 0.
+        ∫ w of the widest footprint, in steradians.
+    nodes, interpolation
+        The ℓ at which the spectrum is given, and the matrix from there to C_ℓ from 0.
+    windows
+        [footprint, ℓ]: what the beam and the pixels multiply a_ℓm by.
     taper
         Whether the sum over ℓ rolls off before its end.
     """
 
-    bins: Bins
+    forms: Forms
     edges: Array
-    spins: set[int]
+    tracers: list[Tracer]
     area: float
-    footprint: Footprint | None
-    removed: str
+    on_pixels: bool
     nodes: Array
-    spectrum: sparse.csr_array
+    interpolation: sparse.csr_array
+    windows: Array
     taper: bool
 
     def response(self) -> Response:
-        """The mean of each bin."""
-        weights = self._shells(self.spectrum.shape[0]).weights(self.taper)
-        if self.removed == "none":
+        """The mean of each form."""
+        (first, second), count = self.forms.ends.T, self.windows.shape[1]
+        kernels = self._kernels[0, :, :count]
+        taper = roll_off(np.linspace(0, 1, count), 0.5, 1.0) if self.taper else 1.0
+        smoothed = kernels * self.windows[first] * self.windows[second]
+        weights = smoothed * taper @ self.interpolation
+        if self._footprints is None:  # the fitted maps are whole multipoles
+            lost = (self._small.kept[first] * self._small.kept[second] - 1)[:, :count]
+            signal = smoothed * lost @ self.interpolation
+            return Response(self.nodes, weights, signal, np.vecdot(kernels, lost))
+        if not any(fitted.size for fitted in self._footprints.fitted):
             return Response.plain(self.nodes, weights)
-        return Response(self.nodes, weights, *self.constraint(self.removed))
+        # The constraint takes only a few maps, and so can afford cells of half the size.
+        grid = self._grid(4 * self._resolution.cells)
+        (by_ell, noise), powers = reduction.constraint(grid), self._powers_on(grid)
+        signal = [
+            own @ powers[*ends] for own, ends in zip(by_ell, self.forms.ends, strict=True)
+        ]
+        return Response(self.nodes, weights, np.array(signal), noise)
 
-    def constraint(self, removed: str) -> tuple[Array, Array]:
-        """What taking out the mean or the dipole adds, for each node and for the noise."""
-        if self._cells is None:  # on the full sky, it takes out whole multipoles
-            scalar = np.isin(self.bins.statistics, ["w", "gamma_t"])[:, None]
-            count = _LOST_MULTIPOLES[removed]
-            lost = -self._kernels[:, :count] * scalar
-            return lost @ self.spectrum[:count], lost.sum(axis=1)
-        signal, noise = self._large_scales.constraint(removed, self._kernels)
-        if self.footprint is not None and not self._keeps_pixels:
-            found = self.footprint.constraint(removed, self.bins.statistics, self.edges)
-            if found is not None:  # it is finer than the cells', but blind to the lattice
-                rows, spectrum = ~self._large_scales.uneven_bins, self.spectrum.copy()
-                spectrum.resize(found[0].shape[1], len(self.nodes))
-                signal[rows], noise[rows] = found[0][rows] @ spectrum, found[1][rows]
-        return signal + np.outer(noise, self._aliased[0]), noise
-
-    def modes(self, block: int) -> Modes:
-        """The modes behind each bin, the first `block` of them kept whole."""
-        if self._cells is None:
-            return self._small_scales()
-        modes = self._large_scales.modes(self.spins, self.removed, block)
-        if self._cells.are_pixels:
-            return modes
-        means = modes.means + self._aliased[:, None]
-        modes = replace(modes, means=means, accuracy=np.array(_CELL_ACCURACY))
-        if self._aliased.any() and modes.block.size:  # as one more group of multipoles
-            white = np.multiply.outer(_WHITE_SHARE, np.eye(modes.block.shape[-1]))
-            modes = replace(
-                modes,
-                block_covariance=np.hstack([modes.block_covariance, white[:, None]]),
-                block_means=np.vstack([modes.block_means, self._aliased[0]]),
+    def modes(self, fiducial: Array) -> SurveyModes:
+        """The scatter. It is best near the shapes of `fiducial`[footprint, node]."""
+        if self._footprints is None:
+            return self._small.bands(0)[0]
+        squares = (1.0 + np.arange(self.windows.shape[1])) ** 2
+        shapes = (self.interpolation @ fiducial.T).T.clip(0) * self.windows**2 * squares
+        shapes /= shapes.max(axis=1, keepdims=True).clip(1e-300)
+        cells, count, columns = self._resolution
+        grid = self._grid(
+            cells, np.flatnonzero(shapes.max(axis=0) > _FAINTEST).max(initial=0)
+        )
+        ell, rng = grid.harmonics.ell, np.random.default_rng(0)
+        shapes = (_at(shapes, ell) + _FAINTEST) / (1 + ell) ** 2
+        powers = self._powers_on(grid)
+        # Cells blur all but the first quarter of their modes.
+        count = min(count, math.ceil(len(grid.white) / (2 if self._keeps_pixels else 4)))
+        modes, maps, last = reduction.leading_modes(
+            grid, shapes.sum(axis=0), powers, count, rng
+        )
+        exact = reduction.exact_products(
+            grid, shapes, self._spectra(ell), powers[:, :, -1:], maps, columns, rng
+        )
+        small, ell = self._small.bands(round(last))
+        if grid.blur:
+            within = (
+                small.whole_within() * (1 - roll_off(ell, *grid.blur) ** 2)[:, None, None]
             )
-        return modes.joined(self._small_scales())
+            exact = exact.joined(replace(small.gaussian, within=within))
+        return replace(modes.joined(small), exact=exact)
 
-    def _small_scales(self) -> Modes:
-        """Bands of multipoles: E modes, B modes, and white power beyond the last."""
-        count = self._kernels.shape[1]
-        if self._on_pixels:
-            count = min(count, self._pixel_nyquist)
-        whole = self._shells(count)
-        share = np.ones(count)
-        if self._cells is not None:
-            share -= resolved_share(self._cells, whole.k) ** 2
-        else:
-            share[: _LOST_MULTIPOLES[self.removed]] = 0.0
-        rows = np.flatnonzero(share > 0)
-        shells = Shells(
-            np.maximum(whole.k[rows], 0.5),  # bands are even in log ℓ
-            whole.dof[rows],
-            whole.kernels[:, rows] * np.sqrt(share[rows]),
-            whole.interpolation[rows],
-        )
-        starts = shells.band_starts()
-        pairs, blurring = self._blurred(shells.k[starts])
-        shells.kernels[:] *= np.sqrt(self.area / pairs).repeat(
-            np.diff(starts, append=len(rows)), axis=1
-        )
-        modes = shells.bands(starts)
-        modes = replace(modes, means=blurring @ modes.means + self._aliased[:, None])
-        counted = (whole.kernels / whole.dof) @ whole.kernels.T
-        if 2 in self.spins:
-            signs = np.array([_B_MODE_SIGN.get(name, 0.0) for name in self.bins.statistics])
-            shells.kernels[:] *= signs[:, None]
-            b_modes = shells.bands(shells.band_starts(_B_MODE_WIDTH))
-            aliased = self._aliased[:, None].repeat(len(b_modes.dof), axis=1)
-            modes = modes.joined(replace(b_modes, means=aliased))
-            # White noise does not correlate the statistics of different spins.
-            kinds = [sum(SPINS[name]) for name in self.bins.statistics]
-            counted *= (1 + np.outer(signs, signs)) * np.equal.outer(kinds, kinds)
-        # Beyond a map's Nyquist ℓ, the power repeats that below it.
-        last = modes.means[:, len(starts) - 1] * _WHITE_SHARE[:, None] * self._on_pixels
-        edge = np.sqrt(self.area / self._pairs)
-        scale = np.outer(edge, edge)
-        return modes.joined(
-            white_tail(self._white_variance() * scale, counted * scale, last)
+    def _grid(self, cells: int, reach: float = math.inf) -> Grid:
+        """The map's pixels, for spectra that end at ℓ = `reach`; or else so many cells."""
+        footprints = self._footprints
+        assert footprints is not None
+        if isinstance(footprints, Masks) and self._keeps_pixels:
+            start, end = footprints.nyquist, self._last_alias
+            fade = (
+                (start, end) if reach > end else (max(start, reach), max(start, reach) + 1)
+            )
+            return on_pixels(footprints, self.forms, self._pixel_operators, fade)
+        if self.on_pixels:  # cells finer than the pixels would resolve what is not there
+            cells = min(cells, footprints.weights.shape[1] // 2)
+        return on_cells(
+            footprints, footprints.cells(cells), self.forms, self.edges, self._rings
         )
 
-    def _blurred(self, ell: Array) -> tuple[Array, Array]:
-        """Modes of multipole ℓ see the mask blurred on their own scale.
+    def _powers_on(self, grid: Grid) -> Array:
+        """[footprint, footprint, the grid's ℓ and then its white part, node]."""
+        ell, every = grid.harmonics.ell, np.arange(self._kernels.shape[2])
+        harmonic = self._spectra(ell) * roll_off(ell, *grid.fade)[:, None]
+        white = self._small.white_power(1 - roll_off(every, *grid.fade))
+        return np.concatenate([harmonic, white], axis=2)
 
-        Returns [bin, band]: the pairs of that blurred mask. And [band, band]: the power
-        that a band then has. The mask's structure at L > ℓ gives it the power at L.
-        """
-        if self.footprint is None or self._cells is None:
-            return self._pairs[:, None].repeat(len(ell), axis=1), np.eye(len(ell))
-        power = self.footprint.power
-        kept = roll_off(np.arange(len(power))[:, None] / ell, 0.5, 1.5) * power[:, None]
-        kernels = ring_averages(0, 0, self.edges, len(power) - 1)
-        ratio = (kernels @ kept) / (kernels @ power)[:, None].clip(1e-300)
-        below = kept.sum(axis=0) / power.sum()
-        below[-1] = 1.0
-        blurring = np.diag(below) + np.triu(
-            np.diff(below, prepend=0) * np.ones((len(ell), 1)), 1
+    def _spectra(self, ell: Array) -> Array:
+        """[footprint, footprint, ℓ, node]: from the nodes to C_ℓ with the windows."""
+        windows, rows = (
+            _at(self.windows, ell)[..., None],
+            ell.clip(max=len(self.windows.T) - 1),
         )
-        weight = self.footprint.signal_weight(self.edges)
-        # Where a bin has few pairs the ratio rings, so it is held near what holes can give.
-        return self._pairs[:, None] * ratio.clip(below / 2, 2), weight * blurring
+        return windows * windows[:, None] * self.interpolation[rows].toarray()
 
-    def _white_variance(self) -> Array:
-        """Σ a a′ / ν up to infinite ℓ: bins covary by the solid angle that they share."""
-        low, high = 4 * math.pi * np.sin(self.edges.T / 2) ** 2
-        shared = np.minimum.outer(high, high) - np.maximum.outer(low, low)
-        same = np.equal.outer(self.bins.statistics, self.bins.statistics)
-        components = 1 + np.isin(self.bins.statistics, list(_B_MODE_SIGN))
-        return (
-            same
-            * components
-            * shared.clip(0)
-            / np.outer(high - low, high - low)
-            / self.area
+    @cached_property
+    def _small(self) -> SmallScales:
+        ell = np.arange(self._kernels.shape[2])
+        lost = [math.isqrt(REMOVALS[t.remove or "none"]) for t in self.tracers]
+        return SmallScales(
+            forms=self.forms,
+            edges=self.edges,
+            footprints=self._footprints,
+            spins=np.array([tracer.spin for tracer in self.tracers]),
+            area=self.area,
+            interpolation=self.interpolation[ell.clip(max=len(self.windows.T) - 1)],
+            windows=_at(self.windows, ell),
+            kernels=self._kernels[1],
+            pairs=self._pairs,
+            kept=1.0 * (ell >= np.array(lost)[:, None] * (self._footprints is None)),
         )
-
-    def _shells(self, count: int) -> Shells:
-        """The first `count` multipoles."""
-        ell, spectrum = np.arange(float(count)), self.spectrum.copy()
-        spectrum.resize(count, len(self.nodes))
-        dof = (2 * ell + 1) * self.area / (4 * math.pi)
-        return Shells(ell, dof, self._kernels[:, :count], spectrum)
 
     @cached_property
     def _kernels(self) -> Array:
-        """[bin, ℓ]: (2ℓ + 1)/4π d_i(ℓ). Noise is counted for as far as the cells reach."""
-        count = self.spectrum.shape[0]
-        if self._cells is not None:
-            count = max(count, math.ceil(self._cells.nyquist))
-        kernels = np.empty((len(self.edges), count))
-        for row, name, rings in zip(
-            kernels, self.bins.statistics, self._rings, strict=True
-        ):
-            averages = ring_averages(*WIGNER[name], rings.edges, count - 1)
-            row[:] = rings.pairs @ averages / rings.pairs.sum()
-        kernels *= (2 * np.arange(count) + 1) / (4 * math.pi)
-        return kernels
+        """[form, ℓ]: (2ℓ + 1)/4π d(ℓ), averaged over its pairs; and so with √(area / p).
+
+        Noise needs them for as far as any cells reach, even if the spectrum ends sooner.
+        """
+        count = self.windows.shape[1]
+        if self._footprints is not None:
+            count = max(
+                count,
+                math.ceil(math.sqrt(4 * math.pi * self._resolution.cells / self.area)),
+            )
+        kernels = np.empty((2, len(self.edges), count))
+        for rows in self.forms.alike():
+            for row, rings in ((row, self._rings[row]) for row in rows):
+                shares, name = (
+                    rings.pairs / rings.pairs.sum(),
+                    self.forms.bins.statistics[row],
+                )
+                weights = shares, shares * np.sqrt(self.area / rings.density.clip(1e-300))
+                kernels[:, row] = weights @ ring_averages(
+                    *WIGNER[name], rings.edges, count - 1
+                )
+            kernels[:, self.forms.flipped[rows]] = kernels[:, rows]
+        return kernels * (2 * np.arange(count) + 1) / (4 * math.pi)
 
     @cached_property
     def _rings(self) -> list[Rings]:
@@ -228,94 +224,78 @@ class Sky:
         But a constraint cancels the longest waves only if it and the bin have the same
         pairs, so that then they are those of the disc that stands in.
         """
-        if self.footprint is None and (self.removed == "none" or self._cells is None):
-            return [Rings(edges[None], np.ones(1)) for edges in self.edges]
-        if self.footprint is None:
-            density = self._large_scales.pairs_in
-            return [Rings.within(low, high, density) for low, high in self.edges]
-        distinct, which = np.unique(self.edges, axis=0, return_inverse=True)
-        found = self.footprint.rings(distinct, every_pair=self._keeps_pixels)
-        rings = [found[index] for index in which.ravel()]
-        for row, own in enumerate(rings):
-            expected = ring_areas(self.edges)[row] * self.area**2 / (4 * math.pi)
-            if own.pairs.sum() < _NO_PAIRS * max(expected, self._least_pairs(row)):
+        areas, area = ring_areas(self.edges), np.array([self.area])
+        if (footprints := self._footprints) is None:
+            return [
+                Rings(e[None], a * area, area)
+                for e, a in zip(self.edges, areas, strict=True)
+            ]
+        found: dict[Any, Rings] = {}
+        ends, w = np.sort(self.forms.ends), footprints.weights
+        for own in np.unique(ends, axis=0):
+            rows = np.flatnonzero((ends == own).all(axis=1))
+            edges, which = np.unique(self.edges[rows], axis=0, return_inverse=True)
+            rings = footprints.rings(edges, own, exact=self._keeps_pixels)
+            found |= {
+                row: rings[index] for row, index in zip(rows, which.ravel(), strict=True)
+            }
+        # Harmonics give the pairs only to a share of those that are far from any edge.
+        roots = np.sqrt(np.vecdot(w, w) * footprints.point_area * (not self._keeps_pixels))
+        for row, least in enumerate(_NO_PAIRS * areas * roots[ends].prod(axis=1)):
+            if found[row].pairs.sum() <= least:
                 raise InputError(
-                    f"the mask has no pairs for {self.bins.describe(row)}. Check `unit`, "
-                    f"and use bins between the size of "
-                    f"{'a pixel' if self._on_pixels else 'zero'} and that of the mask."
+                    f"the mask has no pairs for {self.forms.bins.describe(row)}. Check "
+                    f"`unit`, and use bins between the size of "
+                    f"{'a pixel' if self.on_pixels else 'zero'} and that of the mask."
                 )
-        return rings
+        plain = isinstance(footprints, StandIn) and not any(
+            f.size for f in footprints.fitted
+        )
+        return [merged(found[row]) if plain else found[row] for row in range(len(found))]
 
-    def _least_pairs(self, row: int) -> float:
-        """The pairs of a bin that is far from any edge, where harmonics estimate them."""
-        assert self.footprint is not None
-        if self._keeps_pixels:
-            return 0.0
-        return float(ring_areas(self.edges)[row] * self.footprint.power.sum())
-
-    @cached_property
+    @property
     def _pairs(self) -> Array:
-        """p_i."""
-        if self.footprint is not None:
-            return np.array([own.pairs.sum() for own in self._rings]) / ring_areas(
-                self.edges
-            )
-        if self._cells is None:
-            return np.full(len(self.edges), self.area)
-        return self._large_scales.pairs
+        return np.array([rings.pairs.sum() for rings in self._rings])
 
     @cached_property
-    def _aliased(self) -> Array:
-        """[kind, node]: the white power that scales below a pixel give to pixel centres."""
-        if not self._on_pixels or self._keeps_pixels or self.footprint is None:
-            return np.zeros((3, len(self.nodes)))
-        ell, mask = np.arange(self.spectrum.shape[0]), self.footprint.mask
-        variance = (
-            (2 * ell + 1) / (4 * math.pi) * (ell >= self._pixel_nyquist) @ self.spectrum
-        )
-        weight = self.footprint.signal_weight(self.edges)
-        return np.outer(_WHITE_SHARE, variance * mask.pixel_area * weight)
+    def _pixel_operators(self) -> list[Operator]:
+        assert isinstance(self._footprints, Masks)
+        return pixel_operators(self._footprints, self.forms, self.edges, self._pairs)
 
     @cached_property
-    def _large_scales(self) -> LargeScales:
-        assert self._cells is not None
-        # Blurring a mask's holes can halve its weight, and so quarter its pairs.
-        least = self._pairs / 4 if self.footprint else _NO_PAIRS * self.area
-        pixels = self.footprint.mask if self.footprint and self._on_pixels else None
-        return LargeScales(
-            self._cells, self.bins.statistics, self.edges, self.spectrum, least, pixels
-        )
-
-    @cached_property
-    def _cells(self) -> Cells | None:
+    def _footprints(self) -> Footprints | None:
         """None for the whole sky, whose modes are the multipoles."""
-        if self.footprint is None:
-            if self.area > 4 * math.pi * (1 - 1e-4):
-                return None
-            return Cells.of_area(self.area, self.edges.max(), _STAND_IN_CELLS)
-        if self._keeps_pixels:
-            return Cells.of_pixels(self.footprint.mask)
-        if np.all(self.footprint.mask.runs[:, 1] == 1) and not self._on_pixels:
-            return None
-        count = _SHEAR_CELLS if 2 in self.spins else _CELLS
-        if self._on_pixels:  # cells finer than the pixels would resolve what is not there
-            count = min(count, self.footprint.mask.n_pixels // 2)
-        return self.footprint.cells(count)
+        if self.tracers[0].mask is None:
+            whole = self.area > 4 * math.pi * (1 - 1e-4)
+            return None if whole else StandIn(self.tracers, self.area, self.edges.max())
+        plain = all(
+            np.all(t.mask.runs[:, 1] == 1) and not t.templates and t.pixel_variance is None
+            for t in self.tracers
+        )
+        return None if plain and not self.on_pixels else Masks(self.tracers, self.on_pixels)
 
     @cached_property
     def _keeps_pixels(self) -> bool:
         """Whether a map is small enough to be treated pixel by pixel."""
-        if self.footprint is None or not self._on_pixels:
+        if not (isinstance(masks := self._footprints, Masks) and self.on_pixels):
             return False
-        components = self.footprint.mask.n_pixels * (1 + (2 in self.spins))
-        return components <= _MOST_PIXELS and len(self.edges) * components**2 <= 2**28
+        centres = spread(len(masks.pixels), 50)
+        pairs = sum(len(p) for p, *_ in masks.pairs(centres, self.edges.max()))
+        numbers = sum(1 + (name != "w") for name in set(self.forms.bins.statistics))
+        if pairs * len(masks.pixels) / len(centres) * numbers > MOST_PAIRS:
+            return False
+        return masks.harmonics(int(self._last_alias)).size < _MOST_TABLE
 
     @property
-    def _on_pixels(self) -> bool:
-        return self.footprint is not None and self.footprint.on_pixels
+    def _last_alias(self) -> float:
+        assert self._footprints is not None
+        return float(np.clip(_CHEAP, *np.multiply(_ALIASES, self._footprints.nyquist)))
 
     @property
-    def _pixel_nyquist(self) -> int:
-        """The ℓ below which the sky has as many modes as the map has pixels."""
-        assert self.footprint is not None
-        return round(math.sqrt(12) * self.footprint.mask.nside)
+    def _resolution(self) -> Resolution:
+        return STAND_IN if self.tracers[0].mask is None else MASK
+
+
+def _at(values: Array, ell: np.ndarray) -> Array:
+    """Rows over ℓ from 0, at these ℓ. They are 0 beyond their end."""
+    return np.pad(values, [(0, 0), (0, 1)])[:, ell.clip(max=values.shape[1])]
