@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.text import format_table
 from qg_likelihood.cli.advice import advice, proposed_range, survey_advice
 from qg_likelihood.cli.output import write_json
 from qg_likelihood.diagnostics.best_fit import best_fit
 from qg_likelihood.diagnostics.comparison import Comparison, compare
-from qg_likelihood.diagnostics.few_lags import note_on_few_lags
+from qg_likelihood.diagnostics.few_bins import errors_of_bins_and_map
+from qg_likelihood.diagnostics.few_lags import WORTH_SAYING, note_on_few_lags
 from qg_likelihood.diagnostics.goodness_of_fit import Fit, check_fit
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.errors import InputError
@@ -71,6 +73,9 @@ def check(args: Namespace) -> int:
     validity = Validity.of(run.form.distances, fit.theory.xi, sample)
     report |= _print_validity(run, fit, validity, comparison, args.output)
     report["gaussian"] = comparison and _print_comparison(run, comparison, fit)
+    with _progress(run, "Comparing with the whole map"):
+        errors = None if fit.rejected else errors_of_bins_and_map(run, peak, fit)
+    report["bins_lose"] = None if errors is None else _print_loss(run, errors)
     written = [args.output / f"check.{ending}" for ending in ("json", "png", "pdf")]
     write_json(written[0], report)
     title = f"{run.describe(fit.point)},   {p_value}" if run.names else p_value
@@ -159,6 +164,22 @@ def _print_validity(
         "share_beyond": validity.shares,
         "recalibrate": validity.too_far or moved,
         "proposed_range": ends,
+    }
+
+
+def _print_loss(run: Run, errors: Array) -> dict[str, Any]:
+    rows = [
+        [name, f"{of_bins:.3g}", f"{of_map:.3g}", f"{of_bins / of_map:.2f}"]
+        for name, (of_bins, of_map) in zip(run.names, errors.T, strict=True)
+    ]
+    header = ["", "error from these bins", "best from the map", "ratio"]
+    print(f"What do the bins lose?\n{format_table(header, rows)}")
+    if (errors[0] / errors[1]).max() > WORTH_SAYING:
+        print("Finer bins, or a wider range of angles, would give smaller errors.")
+    print()
+    return {
+        key: dict(zip(run.names, row, strict=True))
+        for key, row in zip(("sd", "best_sd"), errors, strict=True)
     }
 
 

@@ -29,7 +29,7 @@ from qg_likelihood.model import XiModel
 # The cost goes as the cube of the pixels. These keep it to a second or two.
 _MOST_PIXELS, _MOST_SIGHTLINES = 1024, 4
 _STEP = 1e-4  # of each parameter, for its derivative
-_WORTH_SAYING = 1.5  # an error this much wider has lost over half of the information
+WORTH_SAYING = 1.5  # an error this much wider has lost over half of the information
 _ROUNDING = 1e-9  # a pixel's variance given the others, below which C is singular
 
 
@@ -48,7 +48,7 @@ def note_on_few_lags(run: Run, point: Array) -> str | None:
     spectrum = run.spectrum_at(point) or {}
     names = [name for name in run.names if name in spectrum]
     loss = lost_by_lags(run.field, spectrum, names) if names else None
-    if loss is None or loss.worst < _WORTH_SAYING:
+    if loss is None or loss.worst < WORTH_SAYING:
         return None
     each = ", ".join(f"{ratio:.1f} times for {name}" for name, ratio in loss.ratios.items())
     combined = f", and {loss.worst:.1f} for the worst combination" if len(names) > 1 else ""

@@ -3,7 +3,6 @@
 import json
 import shlex
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -204,8 +203,8 @@ def test_coverage_on_maps_fails_for_a_wrong_model(cap, workdir, monkeypatch):
         return found["saddlepoint"].level < LEVELS["95"]
 
     assert_rate(held(), LEVELS["95"])
-    at = Scatter.at  # the model now has six times the modes of the maps
-    monkeypatch.setattr(Scatter, "at", lambda *args: replace(at(*args), area=6.0))
+    at = Scatter.at  # the model now has a third of the maps' power in its scatter
+    monkeypatch.setattr(Scatter, "at", lambda scatter, powers: at(scatter, powers / 3))
     assert held().mean() < 0.85
 
 
@@ -260,3 +259,38 @@ def test_the_figure_has_a_named_panel_for_each_statistic_and_pair(write_yaml, mo
         model, data = ax.lines[:2]
         assert_allclose(data.get_xdata(), np.unique(bundle.field.separations))
         assert_allclose(data.get_ydata(), model.get_ydata()[::2])
+
+
+def test_what_the_bins_lose(write_yaml, monkeypatch, capsys):
+    """Without noise, each of N pixels measures the amplitude: at best to A √(2 / N)."""
+    pytest.importorskip("ducc0")
+    monkeypatch.setattr(goodness_of_fit, "_SIMULATIONS", 300)
+    np.save("mask.npy", np.arange(192) < 120)
+    ell, mask = np.arange(1.0, 25), {"file": "mask.npy", "ordering": "ring"}
+    field = {
+        "kind": "angular",
+        "mask": mask,
+        "estimator": "map",
+        "remove": "none",
+        "unit": "deg",
+    }
+    job = {
+        "field": field | {"edges": [10, 30, 60, 100]},
+        "spectrum": {"file": np.c_[ell, ell**-2]},
+    }
+    (bundle := qg.calibrate(job)).save("b.npz")
+    np.savetxt("w.txt", bundle.xi_mean)
+    info = cobaya_input(
+        params={"A": flat(0.1, 30)}, bundle="b.npz", data="w.txt", form="gaussian"
+    )
+    report = check(
+        write_yaml(info | {"theory": {"qg_likelihood.XiTheory": {"spectrum": "table"}}})
+    )
+    signal = bundle.xi_mean @ np.linalg.solve(bundle.xi_cov, bundle.xi_mean)
+    assert report["bins_lose"]["sd"]["A"] == pytest.approx(signal**-0.5, rel=0.01)
+    best = (
+        bundle.field.best_information(bundle.mode_powers, bundle.mode_powers[None]) ** -0.5
+    )
+    assert report["bins_lose"]["best_sd"]["A"] == pytest.approx(best.item(), rel=0.01)
+    assert np.sqrt(2 / 120) <= best < signal**-0.5
+    assert "Finer bins" in capsys.readouterr().out
