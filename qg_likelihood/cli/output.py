@@ -55,7 +55,7 @@ def _without_arrays(value: Any) -> Any:
         return f"({' x '.join(map(str, value.shape))} numbers)"
     if isinstance(value, dict):
         return {key: _without_arrays(item) for key, item in value.items()}
-    return value
+    return [*map(_without_arrays, value)] if isinstance(value, list) else value
 
 
 def _calibration_input(bundle: Bundle) -> str:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qg_likelihood as qg
+from qg_likelihood.cli import main
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.mask import Mask
@@ -124,6 +125,7 @@ def test_files_are_read_and_a_bundle_keeps_what_is_under_the_mask(workdir, caplo
     spectrum = {"model": "power_law", "A": 1.0, "n": -2.0}
     qg.calibrate({"field": block, "spectrum": spectrum}).save("bundle.npz")
     assert "Leaving many.fits column B out" in caplog.text
+    assert main(["info", "bundle.npz"]) == 0
     for copy in pickle.loads(pickle.dumps(field)), qg.Bundle.load("bundle.npz").field:
         assert copy == field
         (own,) = copy.observed
