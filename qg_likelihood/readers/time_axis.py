@@ -18,7 +18,7 @@ from qg_likelihood.readers.dates import (
     read_parts,
 )
 from qg_likelihood.readers.table import Table, are_whole
-from qg_likelihood.readers.time_grid import Grid, UnevenError, bin_times, find_grid
+from qg_likelihood.readers.time_grid import TimeGrid, UnevenError, bin_times, find_grid
 
 # Not t or x, which may as well be series: those must look the part.
 _TIME_NAME = re.compile(
@@ -53,7 +53,7 @@ class Axis:
     readings: Sequence[Times]
     is_index: bool = False
 
-    def grid(self, table: Table, rows: Flags, width: str | None) -> tuple[Grid, Times]:
+    def grid(self, table: Table, rows: Flags, width: str | None) -> tuple[TimeGrid, Times]:
         """The grid of these `rows`, in the reading that leaves the fewest gaps.
 
         With a `width`, it is one of bins, which may hold several rows each.

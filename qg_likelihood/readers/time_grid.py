@@ -27,7 +27,7 @@ class UnevenError(InputError):
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """The pixel of each row, from 0 for the earliest, and the size of a pixel.
 
     `scatter` is the largest distance of a time from its pixel, in pixels.
@@ -58,7 +58,7 @@ class Grid:
         return means.T, (np.sqrt(variances) / np.maximum(count, 1)).T
 
 
-def bin_times(times: Array, width: float) -> Grid:
+def bin_times(times: Array, width: float) -> TimeGrid:
     """Bins of this `width` for finite times in any order.
 
     They start just before the first time, unless a part of the cycle that is clearly
@@ -71,10 +71,10 @@ def bin_times(times: Array, width: float) -> Grid:
     empty = np.diff(phases, append=1)
     widest = int(np.argmax(empty)) if empty.max() > empty[-1] + 0.1 else -1
     pixels = np.floor(position - phases[widest] - empty[widest] / 2).astype(np.intp)
-    return Grid(pixels - pixels.min(), width)
+    return TimeGrid(pixels - pixels.min(), width)
 
 
-def find_grid(times: Array, *, may_be_log: bool = False) -> Grid:
+def find_grid(times: Array, *, may_be_log: bool = False) -> TimeGrid:
     """The grid of finite times in any order. It is in ln t if that fits them far better."""
     order = np.argsort(times, kind="stable")
     ordered = times[order]
@@ -94,17 +94,17 @@ def find_grid(times: Array, *, may_be_log: bool = False) -> Grid:
     return plain if plain and plain.scatter <= 3 * logs.scatter + 1e-6 else logs
 
 
-def _try(attempt: Callable[[], Grid]) -> Grid | None:
+def _try(attempt: Callable[[], TimeGrid]) -> TimeGrid | None:
     try:
         return attempt()
     except UnevenError:
         return None
 
 
-def _on_grid(times: Array, rows: Indices, *, in_log: bool = False) -> Grid:
+def _on_grid(times: Array, rows: Indices, *, in_log: bool = False) -> TimeGrid:
     """`times` rise, and came from these `rows`."""
     if len(times) < 2:
-        return Grid(np.zeros(1, np.intp), 1.0)
+        return TimeGrid(np.zeros(1, np.intp), 1.0)
     steps = np.diff(times)
     cadence, error = _cadence(steps)
     jumps = np.rint(steps / cadence)
@@ -137,7 +137,7 @@ def _on_grid(times: Array, rows: Indices, *, in_log: bool = False) -> Grid:
         raise UnevenError(rows[np.argmax(np.abs(drift))], "the step drifts or changes")
     pixels = np.empty(len(times), np.intp)
     pixels[rows] = index
-    return Grid(pixels, _shortest(slope, 2 * scatter / index[-1]), scatter, in_log)
+    return TimeGrid(pixels, _shortest(slope, 2 * scatter / index[-1]), scatter, in_log)
 
 
 def _cadence(steps: Array) -> tuple[float, float]:
