@@ -381,7 +381,8 @@ def test_the_scale_of_a_mask_changes_no_noise_or_gets_a_warning(measure, rng, sc
     for mask, warned in (scale * EAST, True), (EAST, False), (NORTH, False):
         field = AngularField(mask=mask, edges=EDGES, tracers=[{"n_eff": 1}])
         assert (
-            any("divide the mask" in text for text in field.observed[0].doubts(1)) == warned
+            any("divide the mask" in text for text in field.observed[0].warnings(1))
+            == warned
         )
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import qg_likelihood as qg
 from qg_likelihood._support import threads
 from qg_likelihood.fields import SightlinesField
-from qg_likelihood.fields.sightlines.geometry import Survey
+from qg_likelihood.fields.sightlines.geometry import SightlineTable
 from qg_likelihood.fields.sightlines.lines import Lines
 
 from reference import sightlines_recipe
@@ -131,4 +131,4 @@ def test_a_missing_file_or_an_empty_sightline(workdir):
     with pytest.raises(qg.InputError, match="no file of sightlines at"):
         qg.calibrate(sightlines_recipe("lines.npz"))
     with pytest.raises(qg.InputError, match="every weight of sightline 1 is 0"):
-        Survey({"n_pixels": [1, 2], "weights": [1, 0, 0]})
+        SightlineTable({"n_pixels": [1, 2], "weights": [1, 0, 0]})

@@ -68,7 +68,7 @@ def test_redundant_templates_are_named_and_left_out():
     constant, mixed = np.where(Z > 0, 3, X), np.float32(2 * X**2 - 7)
     block = {"templates": [constant, X**2, mixed, 0 * X, Y], "remove": "mean"}
     (tracer,) = field_of(block, mask=NORTH).observed
-    assert "Leaving template 1, template 3, template 4 out" in next(tracer.doubts(1))
+    assert "Leaving template 1, template 3, template 4 out" in next(tracer.warnings(1))
     assert len(tracer.fitted_maps()) == 3
 
 

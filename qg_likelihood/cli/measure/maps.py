@@ -95,7 +95,7 @@ def measure_maps(paths: Sequence[Path], args: Namespace) -> MapMeasurement:
         which = f"of tracer {number}, " if len(args.mask) > 1 else ""
         count = f"{which}{tracer.mask.n_pixels} pixels"
         notes.append(f"{count} are kept, which weigh {area:.5g} square degrees")
-        notes += [f"WARNING: {doubt}" for doubt in tracer.doubts(number)]
+        notes += [f"WARNING: {warning}" for warning in tracer.warnings(number)]
     notes = [*dict.fromkeys(notes), *map_lines(field)]
     xi, units = sums[kept] / estimator.pairs[kept], [source.unit for source in sources]
     return MapMeasurement(xi, field.cut(kept), units, files.opened, notes)

@@ -216,7 +216,7 @@ class Tracer:
         amplitudes = np.tensordot(maps * self.mask.kept_weights, fitted, ([-2, -1], [1, 2]))
         return maps - np.tensordot(amplitudes, fitted, 1)
 
-    def doubts(self, number: int) -> Iterator[str]:
+    def warnings(self, number: int) -> Iterator[str]:
         """Warnings for whoever described this tracer, which has that `number`."""
         if self.templates and (names := self._fit[1]):
             yield (

@@ -16,7 +16,11 @@ from qg_likelihood.fields.base import Simulator, SpectralField
 from qg_likelihood.fields.lags import LagField
 from qg_likelihood.fields.sightlines import subsets
 from qg_likelihood.fields.sightlines.estimator import lag_sums, trend_count
-from qg_likelihood.fields.sightlines.geometry import Sightline, Survey, read_sightlines
+from qg_likelihood.fields.sightlines.geometry import (
+    Sightline,
+    SightlineTable,
+    read_sightlines,
+)
 from qg_likelihood.fields.sightlines.lines import Lines
 from qg_likelihood.fields.sightlines.waves import RESOLVED, Quadrature, wave_count
 
@@ -213,7 +217,7 @@ class SightlinesField(LagField, SpectralField):
         block, lines = super().to_options(), self.sightlines
         if not self.remove_slope:
             del block["remove_slope"]
-        if isinstance(lines, Survey):
+        if isinstance(lines, SightlineTable):
             return block | {"sightlines": dict(lines.columns)}
         return block | {"sightlines": [line.to_options() for line in lines]}
 
@@ -221,11 +225,11 @@ class SightlinesField(LagField, SpectralField):
     def with_files_read(cls, block: dict[str, Any], folder: Path) -> dict[str, Any]:
         if not isinstance(name := block.get("sightlines"), str | Path):
             return block
-        survey = Survey.read(find(name, "file of sightlines", beside=folder))
+        survey = SightlineTable.read(find(name, "file of sightlines", beside=folder))
         return block | {"sightlines": survey.columns}
 
     def to_files(self, stem: str) -> tuple[dict[str, Any], dict[str, bytes]]:
-        if not isinstance(self.sightlines, Survey):
+        if not isinstance(self.sightlines, SightlineTable):
             return super().to_files(stem)
         name = f"{stem}.sightlines.npz"
         return self.to_options() | {"sightlines": name}, {name: self.sightlines.to_bytes()}
@@ -251,8 +255,8 @@ class SightlinesField(LagField, SpectralField):
         return signal / self.pair_counts[0], noise / self.pair_counts[0]
 
     @cached_property
-    def _survey(self) -> Survey:
-        return Survey.of(self.sightlines)
+    def _survey(self) -> SightlineTable:
+        return SightlineTable.of(self.sightlines)
 
     @cached_property
     def _lines(self) -> Lines:

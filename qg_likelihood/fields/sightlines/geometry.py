@@ -120,7 +120,7 @@ def _per_pixel(given: Any, n_pixels: int, name: str) -> float | tuple[float, ...
     return tuple(options.not_negative(value, name) for value in given)
 
 
-class Survey(Sequence[Sightline]):
+class SightlineTable(Sequence[Sightline]):
     """Sightlines in columns, which are named as the options of one.
 
     ``weights`` and ``noise`` hold the pixels of all sightlines, end to end, and a weight
@@ -243,13 +243,13 @@ class Survey(Sequence[Sightline]):
         return Sightline(**entry)
 
 
-def read_sightlines(entries: Any) -> Survey | tuple[Sightline, ...]:
-    """The option ``sightlines``: a list of them, or the columns of a `Survey`."""
-    if isinstance(entries, Survey):
+def read_sightlines(entries: Any) -> SightlineTable | tuple[Sightline, ...]:
+    """The option ``sightlines``: a list of them, or the columns of a `SightlineTable`."""
+    if isinstance(entries, SightlineTable):
         return entries
     if isinstance(entries, Mapping) and isinstance(entries.get("n_pixels"), np.ndarray):
         with naming("sightlines"):
-            return Survey(entries)
+            return SightlineTable(entries)
     example = "{n_pixels: 64, noise: 0.1}"
     lines = []
     for number, entry in enumerate(options.sequence(entries, "sightlines", f"[{example}]")):

@@ -13,7 +13,7 @@ import numpy as np
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.sightlines.estimator import Estimator
-from qg_likelihood.fields.sightlines.geometry import Survey
+from qg_likelihood.fields.sightlines.geometry import SightlineTable
 from qg_likelihood.fields.sightlines.waves import Quadrature, Waves, wave_count
 from qg_likelihood.maths.splines import local_cubics
 
@@ -59,7 +59,7 @@ class Lines:
     Its `spectra` have three axes: for the rows, the redshifts and the wavenumbers.
     """
 
-    survey: Survey
+    survey: SightlineTable
     quadrature: Quadrature
     unit: float
     n_lags: int

@@ -12,7 +12,7 @@ from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.lags import checked_estimate, lags_within
 from qg_likelihood.fields.sightlines.estimator import Estimator, trend_count
-from qg_likelihood.fields.sightlines.geometry import Sightline, Survey, mask_ranges
+from qg_likelihood.fields.sightlines.geometry import Sightline, SightlineTable, mask_ranges
 
 _READABLE = 20_000  # numbers in a YAML file, which then takes a second or two to parse
 
@@ -85,7 +85,7 @@ class Series:
 
 
 def describe_series(series: Sequence[Series]) -> Sequence[Sightline]:
-    """A field's ``sightlines``: a list while that is short to read, and else a `Survey`."""
+    """A field's ``sightlines``: a list while that is short to read, and else a table."""
     alike: Counter[Sightline] = Counter()
     numbers = 0
     for one in series:
@@ -97,10 +97,10 @@ def describe_series(series: Sequence[Series]) -> Sequence[Sightline]:
     return [replace(line, count=count) for line, count in alike.items()]
 
 
-def survey_of_series(series: Sequence[Series]) -> Survey:
+def survey_of_series(series: Sequence[Series]) -> SightlineTable:
     """One sightline for each, in the same order."""
     own = [one._own_options() for one in series]
-    return Survey(
+    return SightlineTable(
         {
             "n_pixels": [len(one.values) for one in series],
             "weights": np.concatenate([one.pixel_weights for one in series]),

@@ -82,8 +82,8 @@ def field_and_covariance(
     limits.check(len(kept), MOST_BINS, "the bins", "Use wider ones, or `cuts`.")
     field = _keeping(whole, kept)
     for number, tracer in enumerate(getattr(field, "observed", ()), 1):
-        for doubt in tracer.doubts(number):
-            logger.warning("%s.", doubt)
+        for warning in tracer.warnings(number):
+            logger.warning("%s.", warning)
     if given:
         _check_filled(given, field)
     return field, given
