@@ -18,13 +18,17 @@ from speed import EmptyLikelihood, EmptyTheory
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
 
-from masked_sky import patch
+from masked_sky import cap, patch
 from planck import planck_input
 from setups import EXAMPLES, TINY, command_line, sized
 
 
 def step_beside_empty(
-    options: dict[str, Any], amplitude: float, slope: float, count: int = 40
+    options: dict[str, Any],
+    amplitude: float,
+    slope: float,
+    count: int = 40,
+    xi_only: bool = False,
 ) -> tuple[float, float]:
     """Seconds for a step within this range of the fiducial table, and for an empty one."""
 
@@ -36,6 +40,8 @@ def step_beside_empty(
         "likelihood": {"qg_likelihood.QGLikelihood": options},
         "params": {"A": flat(1, amplitude), "n": flat(0, slope)},
     }
+    if xi_only:
+        ours["likelihood"]["qg_likelihood.QGLikelihood"] = options | {"form": "tilted"}
     empty = {
         "theory": {"empty": {"external": EmptyTheory}},
         "likelihood": {"nothing": {"external": EmptyLikelihood}},
@@ -85,6 +91,29 @@ def fine_mask() -> dict[str, Any]:
     return {"field": field, "spectrum": {"file": table[:, [0, 3]] if TINY else table}}
 
 
+def two_tracers() -> dict[str, Any]:
+    """Temperature and counts at nside 64, each with its own mask, removal and noise."""
+    nside, ell = sized(64, 8), np.arange(1.0, 300)
+    x, _, z = healpy.pix2vec(nside, np.arange(12 * nside**2))
+    cmb = {"mask": 1.0 * (np.abs(z) > 0.3), "remove": "dipole", "beam": 2.0}
+    cmb["pixel_variance"] = 4 + 8 * x**2
+    counts = {"mask": cap(nside, 55, 0, 50), "remove": "mean", "noise": 2e-6}
+    counts["templates"] = [x * z, np.exp(-5 * z)]
+    own = 6e3 / (ell * (ell + 1)), 1e-4 * (ell / 10) ** -1.2
+    table = np.column_stack([ell, own[0], np.sqrt(own[0] * own[1]) / (3 + ell / 5), own[1]])
+    field = {"kind": "angular", "estimator": "map", "unit": "deg", "pixel_window": True}
+    field |= {"edges": [4, 7, 12, 20, 35, 60][sized(0, 2) :], "tracers": [cmb, counts]}
+    return {"field": field, "spectrum": {"file": table}}
+
+
+def fine_bins(folder: Path) -> dict[str, Any]:
+    """Planck's mask at nside 32, in 42 bins."""
+    mask = healpy.ud_grade(healpy.read_map(folder / "mask_128.fits", dtype=float), 32) > 0.9
+    given = planck_input(folder, 32, 1.0 * mask)
+    given["field"] |= {"edges": np.linspace(4.5, 172.5, 43), "beam": 5.33}
+    return given
+
+
 def row(name: str, source: Any, given: dict[str, Any], steps: dict[str, Any]) -> list[str]:
     """`given` are the likelihood's options. Without data, they are drawn from the model."""
     logging.disable(logging.WARNING)
@@ -95,7 +124,10 @@ def row(name: str, source: Any, given: dict[str, Any], steps: dict[str, Any]) ->
     calibrated = time.process_time() - start
     with tempfile.TemporaryDirectory() as folder:
         bundle.save(path := f"{folder}/bundle.npz")
-        np.save(data := f"{folder}/xi.npy", qg.XiModel(bundle.field, "table").simulate(0))
+        np.save(
+            data := f"{folder}/xi.npy",
+            bundle.field.simulate(bundle.mode_powers, np.random.default_rng(0)),
+        )
         options, start = {"bundle": path, "data": data} | given, time.process_time()
         del bundle
         size = qg.XiLikelihood(**options).field.size
@@ -110,7 +142,9 @@ def row(name: str, source: Any, given: dict[str, Any], steps: dict[str, Any]) ->
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--data", type=Path, help="A folder with planck/ and kids1000/.")
-    data, narrow = parser.parse_args().data, {"amplitude": 0.1, "slope": 0.05, "count": 4}
+    parser.add_argument("--only", type=int, nargs="+", help="These rows, from 0.")
+    args = parser.parse_args()
+    data, narrow = args.data, {"amplitude": 0.1, "slope": 0.05, "count": 4}
     cases = [
         (
             "w(theta) example",
@@ -118,6 +152,7 @@ def main() -> None:
             {},
             {"amplitude": 0.7, "slope": 0.8},
         ),
+        ("two tracers at nside 64", two_tracers, {}, narrow),
         ("a mask at nside 1024", fine_mask, {}, narrow),
         ("10 tracers", large_survey, {}, narrow),
     ]
@@ -143,9 +178,17 @@ def main() -> None:
                 {"amplitude": 0.6, "slope": 0.01},
             ),
             ("KiDS-1000", survey, cut, {"amplitude": 0.25, "slope": 0.01, "count": 10}),
+            (
+                "KiDS-1000, xi alone",
+                survey,
+                cut,
+                {"amplitude": 0.25, "slope": 0.01, "count": 10, "xi_only": True},
+            ),
+            ("Planck, 42 bins", fine_bins(planck), {}, narrow),
         ]
     else:
         print("Without --data, Planck and KiDS-1000 are left out.")
+    cases = [cases[number] for number in args.only or range(len(cases))]
     # A process for each row, so that the peak memory is its own.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

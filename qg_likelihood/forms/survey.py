@@ -92,7 +92,7 @@ class SurveyTiltedForm(Form):
 
         values = np.full((2, len(residuals)), -np.inf)
         for own, r in zip(values.T, residuals, strict=True):
-            if first := find_saddle(distribution, r):
+            if first := find_saddle(distribution, r, rough=True):
                 second = find_saddle(distribution.following(first.tilt), r, first)
                 own[:] = log_l(first) + math.log(_FIRST_SHARE), log_l(second)
         return np.logaddexp(*values)
@@ -132,7 +132,7 @@ class SurveyTiltedForm(Form):
         rest = xi - self._expected_xi(powers)
         if np.abs(rest / self._sigma).max() < _SAME:
             return own
-        saddle = find_saddle(own.modes, own.stretch.apply(rest))
+        saddle = find_saddle(own.modes, own.stretch.apply(rest), rough=True)
         return saddle and Matched(own.modes.tilted(saddle.tilt), own.stretch)
 
     def _sigmas(self, xi: Array) -> float:

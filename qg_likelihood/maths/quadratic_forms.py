@@ -205,6 +205,8 @@ class Distribution:
 
     def hessian(self, tilt: Tilt) -> Array:
         """K″ at a tilt: the covariance of x under it."""
+        if tilt is self.untilted:
+            return self.covariance
         return self._band_covariance(tilt.spectra) + self._gaussian
 
     def tilted(self, tilt: Tilt) -> Self:

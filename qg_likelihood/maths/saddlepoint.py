@@ -26,27 +26,22 @@ _MOST_HALVINGS = 100
 
 
 class Saddle(NamedTuple):
-    """The tilt whose mean is x, the `rate` ŝ·x - K(ŝ), and the Cholesky factor of K″(ŝ)."""
+    """The tilt whose mean is x, the `rate` ŝ·x - K(ŝ), and ½ log det K″."""
 
     tilt: Tilt
     rate: float
-    factor: Array
-
-    @property
-    def log_width(self) -> float:
-        """½ log det K″(ŝ)."""
-        return float(np.log(self.factor.diagonal()).sum())
+    log_width: float
 
 
 def find_saddle(
-    distribution: Distribution, x: Array, near: Saddle | None = None
+    distribution: Distribution, x: Array, near: Saddle | None = None, *, rough: bool = False
 ) -> Saddle | None:
     """Solve K′(s) = x by quasi-Newton steps. None if float64 cannot hold the numbers.
 
-    They start at the saddle of a `near` distribution, if that is better than s = 0.
+    They start at the saddle of a `near` distribution, if that is better than s = 0. If
+    `rough`, the width is that at s = 0, which saves computing K″ at ŝ.
     """
     here, updates = distribution.untilted, 0
-    factor: Array | None
     # The inverse of K″ is that of the factor's matrix, plus leftᵀ right.
     left, right = np.empty((2, 2 * _UPDATES, len(x)))
 
@@ -56,10 +51,9 @@ def find_saddle(
 
     with np.errstate(all="ignore"):  # a step that overflows is refused
         start = near and distribution.tilt(near.tilt.s)
-        if near and start and start.s @ x > start.cumulant:
-            here, factor, fresh = start, near.factor, False
-        else:
-            factor, fresh = cholesky(distribution.covariance), True
+        here = start if start and start.s @ x > start.cumulant else here
+        factor = first = cholesky(distribution.hessian(here))
+        fresh = True
         for count in range(_MOST_STEPS, -1, -1):
             if factor is None:
                 return None
@@ -74,7 +68,8 @@ def find_saddle(
                 and count
             ):
                 there = _descend(distribution, here, step, x, distance)
-            if there is None and fresh:
+            settled = rough and distance <= (_TOLERANCE / 2) ** 2
+            if there is None and (fresh or settled):
                 break
             if there is None:
                 factor, fresh, updates = cholesky(distribution.hessian(here)), True, 0
@@ -88,9 +83,10 @@ def find_saddle(
             other = ((1 + change.dot(image) / curvature) / 2 * moved - image) / curvature
             left[used] = right[used + 1] = other
             left[used + 1] = right[used] = moved
-    if factor is None:
+    if (factor := first if rough else factor) is None:
         return None
-    return Saddle(here, float(here.s @ x) - here.cumulant, factor)
+    rate = float(here.s @ x) - here.cumulant
+    return Saddle(here, rate, float(np.log(factor.diagonal()).sum()))
 
 
 def cholesky(matrix: Array) -> Array | None:

@@ -295,7 +295,10 @@ class BinnedField(SpectralField):
         return np.concatenate(parts).reshape(*mode_powers.shape[:-1], self.size)
 
     def _at_entries(self, mode_powers: Array, weights: Array) -> Array:
-        by_form = self._by_pair(mode_powers) @ weights.T
+        by_pair = self._by_pair(mode_powers)
+        by_form = (by_pair.reshape(-1, len(weights.T)) @ weights.T).reshape(
+            *by_pair.shape[:-1], len(weights)
+        )
         return by_form[..., self._pair_of_entries, self._form_of_entries]
 
     def _by_pair(self, mode_powers: Array) -> Array:

@@ -231,7 +231,7 @@ def _traces(
     local = [(-1, grid.white)] + [(u, grid.noise[u]) for u in grid.uneven_noise]
     rows = np.array([own.ends[0] for own in grid.operators])
     sources = [
-        _group_maps(grid, group * fiducial.max(axis=0), roots, count, rng)
+        _group_maps(grid, group * fiducial.max(axis=0), roots, smooth, count, rng)
         for group in groups
     ]
     sources += [_white_maps(grid, np.sqrt(own), u, smooth, count, rng) for u, own in local]
@@ -281,7 +281,12 @@ def _products_by_ell(grid: Grid, stacked: np.ndarray, rows: Indices) -> Array:
 
 
 def _group_maps(
-    grid: Grid, spectrum: Array, roots: Array, count: int, rng: np.random.Generator
+    grid: Grid,
+    spectrum: Array,
+    roots: Array,
+    smooth: list[np.ndarray],
+    count: int,
+    rng: np.random.Generator,
 ) -> Iterator[list[np.ndarray]]:
     """Columns for a group of multipoles, as each footprint has them."""
     harmonics = grid.harmonics
@@ -294,15 +299,19 @@ def _group_maps(
         coefficients[modes] = root[modes] * vectors
         return coefficients
 
-    def sketch(vectors: Array) -> Array:
-        maps = [
-            w * own for w, own in zip(weights, grid.observe(filled(vectors)), strict=True)
-        ]
-        return root[modes] * grid.observe_back(maps)[modes]
+    def seen_in(maps: list[np.ndarray]) -> Array:
+        weighted = [w * own for w, own in zip(weights, maps, strict=True)]
+        return root[modes] * grid.observe_back(weighted)[modes]
 
     def leading() -> Array:
-        vectors = rng.standard_normal((len(modes), count))
-        return np.hstack([sketch(some) for some in _columns(vectors, len(root))])
+        """Its strongest modes; or beyond a map's Nyquist ℓ, those that look smooth."""
+        if (
+            not grid.blur
+            and harmonics.ell[spectrum.argmax()] ** 2 > 4 * math.pi * grid.white[0]
+        ):
+            return seen_in([own[:, : count - 1] for own in smooth])
+        vectors = _columns(rng.standard_normal((len(modes), count)), len(root))
+        return np.hstack([seen_in(grid.observe(filled(some))) for some in vectors])
 
     for some in _columns(_probes(len(modes), count, leading, rng), _work(grid)):
         coefficients = filled(some)
@@ -347,7 +356,8 @@ def _probes(
     """At most `count` columns x, of which Σ x xᵀ is the identity, or is so on average.
 
     The directions that stand out in the `sketch` get a column each (as in Hutch++; Meyer et
-    al. 2021). The others share columns, with random signs.
+    al. 2021). The others share columns, with random signs. But if the sketch has `count`
+    columns and a lower rank, it holds all that the mask leaves.
     """
     if size <= count:
         return np.eye(size)

@@ -226,35 +226,38 @@ class SmoothSpectrum:
         own = np.mean([tracers == field.labels[f"tracer{i}"] for i in (1, 2)], axis=0)
         self._templates = np.vstack([own, (x - centre) * _BUMP_WIDTH, bumps])
         self._prior = np.repeat([_FREE, _BUMP_HEIGHT], [len(own) + 1, len(bumps)]) ** -2.0
+        self._at_fiducial = self._responses(np.zeros(len(self._templates)))
 
     def fit(self, xi: Array) -> Array:
         """The powers, by Gauss-Newton steps from the fiducial."""
         target, point = self._whitener @ (xi - self._offset), np.zeros(len(self._templates))
-        powers, cost, responses, residual = self._at(point, target)
+
+        def judged(
+            point: Array, powers: Array, responses: Array
+        ) -> tuple[Array, float, Array, Array]:
+            residual = target - responses[: self._field.n_tracers].sum(axis=0)
+            return powers, residual @ residual + self._prior @ point**2, responses, residual
+
+        powers, cost, responses, residual = judged(point, *self._at_fiducial)
         for _ in range(_MOST_STEPS):
             gradient = responses @ residual - self._prior * point
             step = np.linalg.solve(responses @ responses.T + np.diag(self._prior), gradient)
             if step @ gradient < _SETTLED:
                 break
             step /= max(np.abs(step).max(), 1.0)  # beyond an e-fold, exp is not linear
-            trial = self._at(point + step, target)
+            trial = judged(point + step, *self._responses(point + step))
             while trial[1] > cost and step @ gradient > _SETTLED:
                 step /= 2
-                trial = self._at(point + step, target)
+                trial = judged(point + step, *self._responses(point + step))
             point, (powers, cost, responses, residual) = point + step, trial
         return powers
 
-    def _at(self, point: Array, target: Array) -> tuple[Array, float, Array, Array]:
-        """The powers, the cost, the whitened ξ's derivatives, and its residual."""
+    def _responses(self, point: Array) -> tuple[Array, Array]:
+        """The powers, and the whitened ξ's derivatives."""
         powers = self._fiducial * np.exp((point @ self._templates).clip(-_WIDEST, _WIDEST))
-        responses = (self._mean(powers * self._templates) - self._offset) @ self._whitener.T
-        residual = target - responses[: self._field.n_tracers].sum(axis=0)
-        return (
-            powers,
-            float(residual @ residual + self._prior @ point**2),
-            responses,
-            residual,
-        )
+        return powers, (
+            self._mean(powers * self._templates) - self._offset
+        ) @ self._whitener.T
 
     def _mean(self, powers: Array) -> Array:
         xi = self._field.expected_xi(powers)

@@ -22,6 +22,8 @@ from qg_likelihood.fields.binned.response import BAND_WIDTH, Shells, band_sums, 
 from qg_likelihood.maths.quadratic_forms import SurveyModes, correlations
 from qg_likelihood.maths.wick import Products
 
+#: A mask mixes nearby multipoles anyway. In so wide a band, ℓ⁻² is within 10% of its mean.
+_MASKED_WIDTH = 0.1
 #: B modes have the same power at every ℓ, so that their bands may be wide.
 _B_MODE_WIDTH = 0.5
 _B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
@@ -60,7 +62,9 @@ class SmallScales:
         count, power = self._count, self._mask_power
         inside, first = np.arange(len(power)) < count, min(first, count - 1)
         kernels, dof = self.kernels[:, :count], self._dof[:count]
-        e_modes, starts = self._banded(kernels, first, BAND_WIDTH)
+        e_modes, starts = self._banded(
+            kernels, first, BAND_WIDTH if self.footprints is None else _MASKED_WIDTH
+        )
         lower = (1 - power @ inside + power.cumsum()) * inside
         own = self._summed(self._dof * lower, starts) / e_modes.dof[:, None]
         scattered = self._summed(power * inside, starts) * self._white_share
