@@ -74,7 +74,7 @@ class Survey:
     pivot: float = 30.0
     told: dict = field(default_factory=dict)
     mocks: int = 0
-    nodes: tuple[int, int] = (6, 5)
+    nodes: tuple[int, int] = (6, 6)
     prior: tuple = ((0.3, 2.5), (-0.8, 0.8))
 
     @cached_property

@@ -30,18 +30,26 @@ def grid(*axes: np.ndarray) -> np.ndarray:
 
 
 def interpolation(loglike: Likelihood, survey: Survey) -> tuple[np.ndarray, Callable]:
-    """Each trial's coefficients, and the function from points to their terms."""
+    """Each trial's coefficients, and the function from points to their terms.
+
+    They are fitted with a weight that falls far below the peak, where log L is least like a
+    polynomial and does not matter.
+    """
     low, high = np.transpose([np.log(survey.prior[0]), survey.prior[1]])
     counts = sized(survey.nodes, (3, 3))
 
     def terms(points: np.ndarray) -> np.ndarray:
         x = np.column_stack([np.log(points[:, 0]), points[:, 1]])
         x = (2 * x - low - high) / (high - low)
-        return chebyshev.chebvander2d(*x.T, np.subtract(counts, 1))
+        kept = np.add.outer(*(np.arange(n) / (n - 1) for n in counts)).ravel() < 1.01
+        return chebyshev.chebvander2d(*x.T, np.subtract(counts, 1))[:, kept]
 
     nodes = low + (high - low) * (1 + grid(*map(chebyshev.chebpts1, counts))) / 2
     nodes[:, 0] = np.exp(nodes[:, 0])
-    return np.linalg.solve(terms(nodes), loglike(nodes).T).T, terms
+    values = loglike(nodes)
+    weights = (30 + values.max(axis=1, keepdims=True) - values) ** -2
+    fits = np.linalg.pinv(weights[..., None] * terms(nodes)) @ (weights * values)[..., None]
+    return fits[..., 0], terms
 
 
 def posteriors(

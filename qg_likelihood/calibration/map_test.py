@@ -26,15 +26,15 @@ _SECONDS, _FEWEST, _MOST = 10.0, 50, 500
 _TOLERANCES = np.array([0.3, 0.1, 0.1])
 #: The model fails if it is off by so many σ more than that, among so many sets of draws.
 _SIGMAS, _SETS = 4, 40
+#: Beyond so many pixels, a map's pairs are spread as a catalogue's are.
+_FEW_PIXELS = 10
 
 
 def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     """Test the bins whose maps can be made in seconds. Those are the wider ones."""
-    for own, kept in _ever_coarser(field):
-        if (count := min(int(_SECONDS / seconds_per_map(own.cut(kept))), _MOST)) >= _FEWEST:
-            break
-    else:
+    if not (found := _affordable(field)):
         return MapTest(maps=0, bins=0)
+    own, kept, count = found
     rng, cut = np.random.default_rng(0), field.cut(kept)
     xi = simulate_maps(own.cut(kept), np.tile(mode_powers, (count, 1)), rng)
     draws = cut.matched(mode_powers).draw(_SETS * count, rng).reshape(_SETS, count, -1)
@@ -57,8 +57,8 @@ def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     passed, figures = judged(np.eye(cut.size))
     remedy = None
     if not passed:
-        found = (words for words, rows in _fewer_bins(cut) if judged(rows)[0])
-        remedy = next(found, "Not even one bin does. Check the spectrum and the noise.")
+        choices = (words for words, rows in _fewer_bins(cut) if judged(rows)[0])
+        remedy = next(choices, "Not even one bin does. Check the spectrum and the noise.")
     return MapTest(
         maps=count,
         bins=cut.size,
@@ -69,14 +69,27 @@ def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     )
 
 
-def _ever_coarser(field: AngularField) -> Iterator[tuple[AngularField, Indices]]:
-    """All bins; then fewer, on pixels that need only be fine enough for those."""
-    yield field, np.arange(field.size)
-    coarse, lows = replace(field, estimator="catalogue"), field.bin_edges[:, 0]
-    pixel = math.sqrt(field.observed[0].mask.pixel_area) / field.radians
-    for low in np.unique(lows):
-        if field.estimator != "map" or low > 24 * pixel:  # where the lattice is gone
-            yield coarse, np.flatnonzero(lows >= low)
+def _affordable(field: AngularField) -> tuple[AngularField, Indices, int] | None:
+    """The field to simulate, which of its bins, and how many maps.
+
+    A map is tried on its own pixels. Otherwise the pixels need only be fine enough for the
+    bins, and ever narrower bins are added while time allows.
+    """
+    lows, found = field.bin_edges[:, 0], None
+    if field.estimator == "map":
+        if (count := int(_SECONDS / seconds_per_map(field))) >= _FEWEST:
+            return field, np.arange(field.size), min(count, _MOST)
+        pixel = math.sqrt(field.observed[0].mask.pixel_area) / field.radians
+        field, lows = (
+            replace(field, estimator="catalogue"),
+            np.where(lows > _FEW_PIXELS * pixel, lows, -1),
+        )
+    for low in np.unique(lows[lows >= 0])[::-1]:
+        kept = np.flatnonzero(lows >= low)
+        if (count := int(_SECONDS / seconds_per_map(field.cut(kept)))) < _FEWEST:
+            break
+        found = field, kept, min(count, _MOST)
+    return found
 
 
 def _fewer_bins(field: AngularField) -> Iterator[tuple[str, Array]]:

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-4
 #: value is an upper bound, which is then far below that of any fit.
 _MOST_STEPS = 400
 #: K″ costs a few steps. So BFGS updates it for so many, before it is computed afresh.
-_UPDATES = 6
+_UPDATES = 10
 _MOST_HALVINGS = 100
 
 

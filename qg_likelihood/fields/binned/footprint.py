@@ -169,7 +169,10 @@ class Footprints(ABC):
         found = np.concatenate(
             [_cell_of(self.points(b, split), pole, size) for b in blocks]
         )
-        used, each = np.unique(found), len(found) // total
+        used, each = (
+            np.unique(found[np.append(True, np.diff(found) != 0)]),
+            len(found) // total,
+        )
         shares = sparse.csc_array(
             (
                 np.full(len(found), 1 / each),
