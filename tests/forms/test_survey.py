@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 from cobaya.log import LoggedError
 from cobaya.model import get_model
 from cobaya.theory import Theory
@@ -12,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from sky_reference import cap
+from sky_reference import ExactMap, cap
 from survey_reference import LENSES, SOURCES, angular
 
 import qg_likelihood as qg
@@ -344,6 +345,91 @@ def test_what_the_forms_refuse(bundle, caplog):
         qg.XiLikelihood("toy", add_constraint=True)
     assert qg.XiLikelihood(bundle)(mode_powers=-bundle.mode_powers) == -np.inf
     assert "spectrum is negative" in caplog.text
+
+
+def test_a_correlation_over_one_is_impossible(bundle, caplog):
+    like, labels = qg.XiLikelihood(bundle, data=bundle.xi_mean), bundle.field.labels
+    crossed = (labels["tracer1"] == 1) & (labels["tracer2"] == 3)
+    assert np.isfinite(like(mode_powers=bundle.mode_powers * np.where(crossed, 1.5, 1)))
+    assert like(mode_powers=bundle.mode_powers * np.where(crossed, 2.5, 1)) == -np.inf
+    assert "the cross spectra are larger than" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    """Fourteen bins on a map that has only a few dozen modes with power."""
+    ell = np.arange(1.0, 31)
+    field = {"kind": "angular", "mask": cap(16, 50), "estimator": "map", "remove": "mean"}
+    field |= {"unit": "deg", "edges": np.linspace(4, 88, 15)}
+    table = np.column_stack([ell, np.exp(-((ell / 9) ** 2)) / ell**2])
+    given = {"field": field, "spectrum": {"file": table, "pivot": 5}}
+    return qg.calibrate(given, test_maps=False)
+
+
+def test_fine_bins_do_not_each_measure_the_amplitude_anew(smooth, rng):
+    """They would, if the Gaussian part stayed at the theory's powers."""
+    truths = rng.uniform(0.3, 2.5, 300)
+    data = smooth.simulate_trials(smooth.field, np.outer(truths, smooth.mode_powers), rng)[
+        0
+    ]
+    below = levels_of_amplitude("saddlepoint", smooth, data, truths)
+    for level in 0.6827, 0.9545:
+        assert_rate(np.abs(below - 0.5) < level / 2, level)
+
+
+def test_far_from_the_data_log_l_falls_steadily_and_has_no_wall(smooth, rng):
+    amplitudes = np.geomspace(1e-3, 1e3, 25)
+    for n in -1.5, 0, 1.5:
+        like = qg.XiLikelihood(smooth, data=smooth.simulate({}, rng)[0])
+        values = like(
+            mode_powers=qg.XiModel(like.field, "table").mode_powers(A=amplitudes, n=n)
+        )
+        steps, peak = np.diff(values), values.argmax()
+        assert np.all(steps[:peak] > 0)
+        assert np.all(steps[peak:] < 0)
+        # A χ² grows at most as 1/A², which is 3.2 times in a step.
+        drops = 20 + values[peak] - values
+        assert np.abs(np.diff(np.log(drops))).max() < np.log(3.3)
+
+
+@pytest.mark.parametrize("entry", [0, 1, 3])
+def test_one_bins_density_is_the_exact_one(patch, entry):
+    """That is the inverse transform of Π (1 - 2itλ)^-½, for the eigenvalues of M Σ."""
+    exact, edges = ExactMap(patch.field, 24), patch.field.bin_edges[entry]
+    covariance = exact.covariances(patch.field.multipole_spectra(patch.mode_powers, 24))
+    sigma = patch.xi_cov[entry, entry] ** 0.5
+    values = np.linalg.eigvals(exact.forms[entry] @ covariance[0, 0]).real / sigma
+    x, t = values.sum() + np.linspace(-8, 10, 181), np.linspace(0, 60, 3001)
+    waves = np.prod((1 - 2j * np.outer(t, values)) ** -0.5, axis=1) * np.exp(
+        -1j * np.outer(x, t)
+    )
+    expected = np.trapezoid(waves.real, t) / np.pi
+    cuts = {"min": edges[0], "max": edges[1]}
+    form = find_form("saddlepoint", patch)(
+        patch, qg.XiLikelihood(patch, cuts=cuts).field, Settings()
+    )
+    found = sigma * np.exp(
+        form.given(sigma * x[:, None])(form.vector(mode_powers=patch.mode_powers))
+    )
+    print(np.trapezoid(np.abs(found - expected), x), np.trapezoid(found, x))
+    assert np.trapezoid(np.abs(found - expected), x) < 0.05
+
+
+def test_noise_that_was_smoothed_is_told_from_signal():
+    """The field states white noise, but the covariance's ends where the table does."""
+    ell = np.arange(1.0, 91)
+    given = angular(edges=np.geomspace(60, 900, 8))
+    given["spectrum"]["file"] = np.column_stack([ell, 1e-5 * (ell / 30) ** -1.2])
+    own = qg.calibrate(given)
+
+    def true(A):
+        noise = 1e-6 * (own.field.wavenumbers <= 90)
+        return own.field.covariance(A * own.mode_powers + noise, np.zeros(1))
+
+    bundle = qg.calibrate(given | {"covariance": true(1)})
+    assert "smoothed noise power 1e-06" in bundle.fitted.describe(np.zeros(1))
+    found = bundle.scatter(bundle.field).at(0.3 * own.mode_powers).covariance
+    assert_allclose(scipy.linalg.eigvalsh(found, true(0.3)), 1, atol=0.1)
 
 
 def test_planck(public_data):

@@ -60,6 +60,8 @@ MOST_PAIRS, _MOST_TABLE = 8e7, 5e7
 #: or the second ring of its lattice's aliases. The second is for maps where ℓ = 256 does
 #: it.
 _ALIASES, _CHEAP = (2, 4), 256
+#: A small map gets at least so many columns times pixels, for a scatter of about 1%.
+_PROBED = 20_000
 #: The fiducial is held above this share of its peak in ℓ² C_ℓ, so that ratios to it exist.
 _FAINTEST = 1e-10
 #: A bin has no pairs if it has less than this share of those that the area would give.
@@ -127,6 +129,9 @@ class Sky:
         ell, rng = grid.harmonics.ell, np.random.default_rng(0)
         shapes = (_at(shapes, ell) + _FAINTEST) / (1 + ell) ** 2
         powers = self._powers_on(grid)
+        # Probes scatter as one over the root of their number times that of the modes.
+        if self._keeps_pixels:
+            columns = max(columns, _PROBED // len(grid.white))
         # Cells blur all but the first quarter of their modes.
         count = min(count, math.ceil(len(grid.white) / (2 if self._keeps_pixels else 4)))
         modes, maps, last = reduction.leading_modes(
@@ -135,6 +140,9 @@ class Sky:
         exact = reduction.exact_products(
             grid, shapes, self._spectra(ell), powers[:, :, -1:], maps, columns, rng
         )
+        # No mask has fewer modes below some ℓ than its area says.
+        fitted = max(own.shape[1] for own in grid.fitted)
+        last = min(last, math.sqrt((modes.dof.sum() + fitted) * 4 * math.pi / self.area))
         small, ell = self._small.bands(round(last))
         if grid.blur:
             within = (
