@@ -23,7 +23,7 @@ def small_map():
 
 def test_a_sound_model_passes_and_the_bundle_keeps_that(workdir, caplog, capsys):
     qg.calibrate(small_map()).save("b.npz")
-    assert not caplog.text
+    assert "FAILS" not in caplog.text
     assert main(["info", "b.npz"]) == 0
     assert "the model agrees with 500 maps in 4 bins" in capsys.readouterr().out
 

@@ -392,13 +392,17 @@ def test_far_from_the_data_log_l_falls_steadily_and_has_no_wall(smooth, rng):
         assert np.abs(np.diff(np.log(drops))).max() < np.log(3.3)
 
 
-@pytest.mark.parametrize("entry", [0, 1, 3])
-def test_one_bins_density_is_the_exact_one(patch, entry):
-    """That is the inverse transform of Π (1 - 2itλ)^-½, for the eigenvalues of M Σ."""
+@pytest.mark.parametrize("entry", range(4))
+def test_one_bins_density_is_as_near_to_the_exact_one_as_a_saddlepoint_can_be(patch, entry):
+    """That is the inverse transform of Π (1 - 2itλ)^-½, for the eigenvalues of M Σ.
+
+    Where two modes carry a bin, even the saddlepoint of the exact K is 0.07 away in L1.
+    """
     exact, edges = ExactMap(patch.field, 24), patch.field.bin_edges[entry]
     covariance = exact.covariances(patch.field.multipole_spectra(patch.mode_powers, 24))
     sigma = patch.xi_cov[entry, entry] ** 0.5
     values = np.linalg.eigvals(exact.forms[entry] @ covariance[0, 0]).real / sigma
+    values = values[np.abs(values) > 1e-8]
     x, t = values.sum() + np.linspace(-8, 10, 181), np.linspace(0, 60, 3001)
     waves = np.prod((1 - 2j * np.outer(t, values)) ** -0.5, axis=1) * np.exp(
         -1j * np.outer(x, t)
@@ -411,8 +415,13 @@ def test_one_bins_density_is_the_exact_one(patch, entry):
     found = sigma * np.exp(
         form.given(sigma * x[:, None])(form.vector(mode_powers=patch.mode_powers))
     )
-    print(np.trapezoid(np.abs(found - expected), x), np.trapezoid(found, x))
-    assert np.trapezoid(np.abs(found - expected), x) < 0.05
+    s = np.linspace(0.5 / values.min(), 0.5 / values.max(), 10_001)[1:-1]
+    tilted = values / (1 - 2 * np.outer(s, values))
+    logs = np.log(tilted / values).sum(axis=1) / 2 - s * tilted.sum(axis=1)
+    best = np.exp(logs) / np.sqrt(4 * np.pi * np.sum(tilted**2, axis=1))
+    best = np.interp(x, tilted.sum(axis=1), best, left=0, right=0)
+    ours, limit = (np.trapezoid(np.abs(own - expected), x) for own in (found, best))
+    assert ours < limit + 0.02 < 0.12
 
 
 def test_noise_that_was_smoothed_is_told_from_signal():

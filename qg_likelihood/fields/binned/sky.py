@@ -61,7 +61,7 @@ MOST_PAIRS, _MOST_TABLE = 8e7, 5e7
 #: it.
 _ALIASES, _CHEAP = (2, 4), 256
 #: A small map gets at least so many columns times pixels, for a scatter of about 1%.
-_PROBED = 20_000
+_PROBED = 30_000
 #: The fiducial is held above this share of its peak in ℓ² C_ℓ, so that ratios to it exist.
 _FAINTEST = 1e-10
 #: A bin has no pairs if it has less than this share of those that the area would give.
