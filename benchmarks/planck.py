@@ -13,6 +13,7 @@ import numpy as np
 
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
+from qg_likelihood.fields.binned import sky as model
 
 from setups import command_line
 
@@ -58,12 +59,18 @@ def main() -> None:
             n: healpy.read_map(folder / f"commander_{n}.fits", dtype=float)
             for n in (16, 128)
         }
-        wider = healpy.ud_grade(healpy.read_map(folder / "mask_16.fits", dtype=float), 128)
         cases = {f"nside {n}": (planck_input(folder, n), sky) for n, sky in maps.items()}
-        cases["nside 128, the mask of 16"] = planck_input(folder, 128, wider), maps[128]
+        for count in 28, 42:
+            finer = planck_input(folder, 16)
+            finer["field"]["edges"] = np.linspace(4.5, 172.5, count + 1)
+            cases[f"nside 16, {count} bins"] = finer, maps[16]
+        cases["nside 16, refined"] = cases["nside 16"]
     rows = []
     for name, (source, sky) in cases.items():
+        if "refined" in name:
+            model.MASK = model.Resolution(*(2 * number for number in model.MASK))
         bundle = qg.calibrate(source)
+        print(f"{name}: {bundle.recipe.tested.describe()}", flush=True)
         rows += [
             [name, f, *amplitudes(bundle, sky, f)] for f in ("saddlepoint", "gaussian")
         ]
