@@ -11,6 +11,7 @@ import scipy.linalg
 from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood.bundle.survey import SurveyBundle
 from qg_likelihood.errors import InputError
+from qg_likelihood.maths.quadratic_forms import correlations
 from qg_likelihood.readers.surveys.covariance import Covariance
 from qg_likelihood.readers.surveys.rows import Order
 
@@ -21,6 +22,8 @@ _SAME_AMPLITUDE = 0.1
 #: Another order must halve the scatter of the log variances with so much to spare, which
 #: is the precision of a variance from 800 mocks.
 _SPARE = 0.05
+#: Cells give a mean to about 3e-4 σ, so that no combination of bins may scatter less.
+_TIGHTEST = 1e-3
 _ALIKE = 0.9999  # keeps artanh finite for a matrix that is the model's own
 _MOST_ENTRIES = 20_000  # of a matrix, to compare for each order
 
@@ -30,6 +33,8 @@ def warnings_for(bundle: SurveyBundle, given: Covariance | None) -> list[str]:
     found = [bundle.field.caveat(bundle.mode_powers), _table_ends_early(bundle)]
     if (tested := bundle.recipe.tested) and tested.remedy:
         found.append(f"Do not trust this bundle's error bars: {tested.describe()}")
+    elif tested and tested.bins < bundle.field.size:
+        found.append(_too_tight(bundle))
     if given:
         ratios = bundle.variance_ratios()
         order = _in_another_order(bundle, ratios, given) or _no_covariance(
@@ -39,6 +44,18 @@ def warnings_for(bundle: SurveyBundle, given: Covariance | None) -> list[str]:
     if given and given.mocks is not None:
         found.append(_mocks_elsewhere(bundle, given.mocks, given.name))
     return [text for text in found if text]
+
+
+def _too_tight(bundle: SurveyBundle) -> str | None:
+    """For a mask that is too fine for all of its bins to be tested on maps."""
+    least = np.linalg.eigvalsh(correlations(bundle.xi_cov)[0])[0]
+    if least > _TIGHTEST**2:
+        return None
+    return (
+        f"A combination of the bins scatters by only {abs(least) ** 0.5:.1g} of one bin's "
+        f"sigma, which the model of so fine a mask does not resolve. If the bins hold "
+        f"every pair, leave out the last one; otherwise make them wider."
+    )
 
 
 def _unlike_the_modes(

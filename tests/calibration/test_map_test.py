@@ -8,6 +8,7 @@ import yaml
 from sky_reference import cap
 
 import qg_likelihood as qg
+from qg_likelihood.calibration import map_test
 from qg_likelihood.cli import main
 from qg_likelihood.fields.binned import AngularField
 
@@ -55,3 +56,14 @@ def test_it_can_be_skipped(workdir, capsys):
     (workdir / "in.yaml").write_text(yaml.safe_dump(given))
     assert main(["calibrate", "in.yaml", "-o", "b.npz", "--no-test-maps"]) == 0
     assert "test maps    not made" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("last", "warned"), [(180, True), (60, False)])
+def test_a_sum_rule_that_no_maps_have_tested_gets_a_warning(
+    monkeypatch, caplog, last, warned
+):
+    monkeypatch.setattr(map_test, "_SECONDS", 0)
+    given = small_map()
+    given["field"] |= {"mask": cap(32, 52), "edges": [0, 10, 30, last]}
+    assert "not made: even" in "".join(qg.calibrate(given).summary())
+    assert ("leave out the last one" in caplog.text) == warned
