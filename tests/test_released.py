@@ -17,6 +17,7 @@ import cobaya
 import numpy as np
 import pytest
 from cobaya.log import LoggedError
+from cobaya.theories.camb import CAMB
 from numpy.testing import assert_allclose
 
 import qg_likelihood as qg
@@ -55,6 +56,11 @@ def release_4(root, tmp_path, monkeypatch):
     pytest.importorskip("camb")
     shutil.copytree(root / "tests" / "released" / "0.4.0", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    if "use_non_linear_ratio" not in CAMB.get_defaults():  # Cobaya 3.6.0 lacks this option
+        record = Path("counts.updated.yaml")
+        record.write_text(
+            record.read_text().replace("    use_non_linear_ratio: false\n", "")
+        )
 
 
 def resume(run, chain):
