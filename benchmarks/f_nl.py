@@ -41,7 +41,7 @@ def counted(c_ell: np.ndarray, selection: np.ndarray, density: float, rng) -> np
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--selection", type=Path, help="Quaia's, in place of two caps.")
-    parser.add_argument("--trials", type=int, default=sized(150, 2))
+    parser.add_argument("--trials", type=int, default=sized(100, 2))
     args, rng = parser.parse_args(), np.random.default_rng(0)
     height = healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
     selection = 1.0 * (abs(height) > 0.6)
@@ -74,7 +74,7 @@ def main() -> None:
 
     bounds = model.prior.bounds()
     axes = [
-        np.linspace(*ends, sized(n, 4)) for ends, n in zip(bounds, (13, 7), strict=True)
+        np.linspace(*ends, sized(n, 4)) for ends, n in zip(bounds, (11, 6), strict=True)
     ]
     fine = [np.linspace(*ends, 300) for ends in bounds]
     grid = np.array([[powers(f_nl, bias) for bias in axes[1]] for f_nl in axes[0]])

@@ -12,9 +12,10 @@
 
 theory:
   camb:
-    extra_args: {halofit_version: mead2020}
+    extra_args: {halofit_version: mead2020, AccuracyBoost: 0.6}   # with k_max: twice as fast
   qg_likelihood.CCLTheory:
     n_of_z: des_y3.fits
+    k_max: 3
     # This file holds the n(z) of KiDS too, and has renamed those of DES.
     names: [source_des_1, source_des_2, source_des_3, source_des_4]
 

@@ -17,7 +17,7 @@ theory:
   camb:
     extra_args:
       halofit_version: mead
-      AccuracyBoost: 0.4                   # with k_max: 4 times faster, for delta chi2 = 0.02
+      AccuracyBoost: 0.4                   # with k_max: 3 times faster, for delta chi2 = 0.01
   qg_likelihood.CCLTheory:
     n_of_z: kids1000.fits
     k_max: 5
@@ -73,6 +73,5 @@ sampler:
     covmat: yaml/kids1000.covmat
     oversample_power: 0.5
     Rminus1_stop: 0.05
-    Rminus1_cl_stop: 0.5
 
 output: chains/kids1000
