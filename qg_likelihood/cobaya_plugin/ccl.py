@@ -198,14 +198,10 @@ class CCLTheory(TemperatureTheory):
         forms = (form for forms in _PARAMETERS.values() for form in forms)
         return {p + form.format(i) for form in forms for p in prefixes for i in _NUMBERS}
 
-    def _add(self, field: SpectralField) -> None:
-        on_the_sky(field, "CCLTheory")
-
     def _needs(self, field: SpectralField) -> dict[str, Any]:
         kinds = [tracer.kind for tracer in on_the_sky(field, "CCLTheory").tracers]
-        return {"projections": {}} | (
-            super()._needs(field) if "temperature" in kinds else {}
-        )
+        of_the_cmb = super()._needs(field) if "temperature" in kinds else {}
+        return {"projections": {}} | of_the_cmb
 
     def initialize_with_provider(self, provider: Any) -> None:
         """Only now can a field's likelihood be told, and so its n(z) and their depth."""
@@ -258,11 +254,7 @@ class CCLTheory(TemperatureTheory):
             )
         samples = []
         for number, kind in enumerate(kinds, 1):
-            own = (
-                None
-                if kind == "temperature"
-                else Galaxies(matched.pop(0), _TOLERANCE[kind])
-            )
+            own = Galaxies(matched.pop(0), _TOLERANCE[kind]) if kind in _TOLERANCE else None
             samples.append(Sample(number, kind, own, f"{name}_" if name else ""))
             self.mpi_info("Tracer %d is %s.", number, f"the {kind} of {own or 'the CMB'}")
         galaxies = [sample.galaxies for sample in samples if sample.galaxies]
