@@ -119,7 +119,8 @@ def leading_modes(
         for spin in set(grid.spins)
     )
     looks = np.abs(duals) ** 2
-    noise = white * np.vecmat(grid.noise, looks) / (grid.white @ looks).clip(1e-300)
+    seen = np.einsum("...p,...pn->...n", grid.noise, looks)
+    noise = white * seen / (grid.white @ looks).clip(1e-300)
     starts = np.unique([0, *_BAND_GROWTH ** np.arange(math.log(count, _BAND_GROWTH)) // 1])
     starts, dof = starts.astype(np.intp), np.diff(starts, append=count)
     forms = np.array(
