@@ -151,6 +151,7 @@ def test_loading_never_imports_the_spectrum_that_made_it(workdir):
         ("3_sightlines", "quasi_gaussian", 4.871240, "6b408c44e071"),
         ("3_survey", "tilted", 7.595835, "010f37652cac"),
         ("4_survey", "saddlepoint", 3.598668, "973a58281f53"),
+        ("5_survey", "saddlepoint", 10.434442, "1d41296d5db9"),
     ],
 )
 def test_each_kind_opens_whole(root, workdir, name, form, value, content_hash):
@@ -168,6 +169,6 @@ def test_each_kind_opens_whole(root, workdir, name, form, value, content_hash):
                 assert np.array_equal(copy[key], array)
     like = qg.XiLikelihood(bundle, form=form, data=1.2 * bundle.xi_mean)
     assert like(1.1 * bundle.xi_mean) == pytest.approx(
-        value, abs=0.05 if corrected else 1e-4
+        value, abs=0.01 if corrected else 1e-4
     )
     assert bundle.content_hash == content_hash
