@@ -39,7 +39,7 @@ class Harmonics:
         self._phi, points = phi, directions(theta, phi)
         centre = points.mean(axis=0)
         lowest = (points @ centre).min() / max(np.linalg.norm(centre), 1e-300)
-        longest, ell = _STRIDE / max(math.acos(min(lowest, 1)), 1e-9), [0]
+        longest, ell = _STRIDE / max(math.acos(np.clip(lowest, -1, 1)), 1e-9), [0]
         while ell[-1] < ell_max:
             ell.append(ell[-1] + max(1, int(min(longest, _SHARE * ell[-1]))))
         self.ell = np.array(ell)
@@ -131,24 +131,28 @@ class Harmonics:
         return self._tables[spin]
 
     def _wigner(self, n: int) -> Array:
-        """[pair of modes, ring]: √((2ℓ + 1)/4π) d^ℓ_mn, by the recurrence in ℓ."""
+        """[pair of modes, ring]: √((2ℓ + 1)/4π) d^ℓ_mn, by the recurrence in ℓ.
+
+        It starts from sin^m θ, which may underflow, so the log of its scale is kept apart.
+        """
         m, theta = np.arange(self._orders[-1])[:, None], self._theta
         first, a, b = np.maximum(m, abs(n)), np.abs(m - n), np.abs(m + n)
-        lowest = np.where(n < m, (-1.0) ** m, 1.0) * np.exp(
-            (gammaln(2 * first + 1) - gammaln(a + 1) - gammaln(b + 1)) / 2
-            + a * np.log(np.sin(theta / 2))
-            + b * np.log(np.cos(theta / 2))
-        )
+        signs = np.where(n < m, (-1.0) ** m, 1.0)
+        logs = (gammaln(2 * first + 1) - gammaln(a + 1) - gammaln(b + 1)) / 2
+        logs = logs + a * np.log(np.sin(theta / 2)) + b * np.log(np.cos(theta / 2))
         table, x = np.zeros((self.starts[-1] // 2, len(theta))), np.cos(theta)
-        before, here, down = np.zeros_like(lowest), np.zeros_like(lowest), 0.0 * m
+        before, here, down = np.zeros_like(logs), np.zeros_like(logs), 0.0 * m
         places = {ell: index for index, ell in enumerate(self.ell.tolist())}
         for ell in range(abs(n), self.ell[-1] + 1):
             starting = first[:, 0] == ell
-            here[starting] = lowest[starting]
+            here[starting] = signs[starting]
             if (index := places.get(ell)) is not None:
                 norm = math.sqrt((2 * ell + 1) * self.strides[index] / (4 * math.pi))
                 rows = slice(*self.starts[index : index + 2] // 2)
-                table[rows] = norm * here[: self._orders[index]]
+                table[rows] = norm * (here * np.exp(logs))[: self._orders[index]]
+            if ell % 16 == 0:  # a step multiplies it by less than 1e15
+                sizes = np.maximum(np.abs(here), 1)
+                before, here, logs = before / sizes, here / sizes, logs + np.log(sizes)
             up = np.sqrt(((ell + 1.0) ** 2 - m**2).clip(1) * ((ell + 1) ** 2 - n**2))
             up /= ell + 1
             middle = (2 * ell + 1) * (x - m * n / max(ell * (ell + 1), 1))

@@ -96,7 +96,7 @@ class QuadraticForms:
     def __init__(self, modes: SurveyModes, entries: Entries) -> None:
         self.entries, self.n_tracers = entries, len(entries.footprints)
         self.gaussian = Wick(modes.gaussian, entries)
-        self.exact = modes.exact and Wick(modes.exact, entries)
+        self.exact = Wick(modes.exact, entries) if modes.exact else None
         used, self._forms = np.unique(entries.forms, return_inverse=True)
         #: The bands that have a Wishart part. `Distribution` knows of no others.
         self.skewed = np.flatnonzero(modes.kernels[used].any(axis=0))

@@ -1,4 +1,4 @@
-"""Wigner's d functions, at angles and averaged over rings on the sphere."""
+"""Wigner's d functions, averaged over rings on the sphere."""
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -33,16 +33,6 @@ def ring_averages(m: int, n: int, edges: Array, ell_max: int) -> Array:
         source = (boundary_term(high) - boundary_term(low)) / (2 * (end - start))
         row[m:] = _recur(lowest, (ell + 2) * up, b, (1 - ell) * down, source)
     return averages
-
-
-def wigner_d(m: int, n: int, theta: Array, ell_max: int) -> Array:
-    """d^ℓ_mn at each θ, with a column for each ℓ from 0 to `ell_max`."""
-    ell, up, b, down = _coefficients(m, n, ell_max)
-    values, zeros = np.zeros((len(theta), ell_max + 1)), np.zeros(len(ell))
-    lowest = _lowest(m, n, np.sin(theta / 2) ** 2)
-    for row, first, x in zip(values, lowest, np.cos(theta), strict=True):
-        row[m:] = _recur(first, up, b - x, down, zeros)
-    return values
 
 
 def _coefficients(m: int, n: int, ell_max: int) -> tuple[Array, Array, Array, Array]:

@@ -42,3 +42,13 @@ def test_a_small_patch_needs_few_multipoles_and_orders(rng):
     modes = harmonics.analysis(np.eye(40), 0)
     found = modes.T @ (harmonics.spread(spectrum[harmonics.ell]) * modes)
     assert_allclose(found[0], expected, atol=1e-3 * expected[0])
+
+
+@pytest.mark.parametrize(("colatitude", "ell_max"), [(0.37, 5000), (1e-3, 120_000)])
+def test_high_orders_do_not_underflow(colatitude, ell_max):
+    """Σ_m |Y_ℓm|² = (2ℓ + 1)/4π."""
+    harmonics = Harmonics(np.full(2, colatitude), np.array([0, 0.03]), ell_max)
+    found = harmonics.summed(harmonics.analysis(np.eye(2), 0)[:, 0] ** 2)
+    assert_allclose(
+        found, (2 * harmonics.ell + 1) * harmonics.strides / (4 * np.pi), rtol=1e-6
+    )

@@ -271,7 +271,7 @@ class AngularField(BinnedField):
         ]
         field = replace(self, tracers=tuple(tracers))
         field.adopt(self.costly_arrays())
-        return field
+        return field.cut(self.positions)
 
     def best_information(self, mode_powers: Array, derivatives: Array) -> Array | None:
         """Σ ν/2 tr(P⁻¹ P′ P⁻¹ P′) over the bands, as if all tracers had one mask."""
@@ -320,7 +320,7 @@ class AngularField(BinnedField):
         own = own if fiducial is None else fiducial[self._pair_index.diagonal()]
         own = own / (own * self._nodes**2).max(axis=1, keepdims=True).clip(1e-300)
         members = np.equal.outer(np.unique(self.footprints), self.footprints)
-        options.set_frozen(self, _response=self._response)
+        _ = self._response  # which also needs the sky, before that is dropped
         modes = self._sky.modes(members @ own)
         del vars(self)["_sky"]  # which may hold a gigabyte, and is now done with
         return modes

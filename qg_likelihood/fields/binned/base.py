@@ -184,9 +184,9 @@ class BinnedField(SpectralField):
         """The modes of format 4 were another model's, and are computed again."""
         if arrays:
             own = {f.name: as_finite(arrays[f.name], f.name) for f in fields(Response)}
-            options.set_frozen(self, _response=Response(**own))
+            options.set_frozen(self._uncut, _response=Response(**own))
         if "gaussian.noise" in arrays:
-            options.set_frozen(self, _modes=SurveyModes.from_arrays(arrays))
+            options.set_frozen(self._uncut, _modes=SurveyModes.from_arrays(arrays))
 
     def expected_xi(self, mode_powers: Array) -> Array:
         return self._at_entries(mode_powers, self._weights) + self._noise_offset
@@ -257,7 +257,10 @@ class BinnedField(SpectralField):
         return self._quadratic_forms.at(self._by_pair(mode_powers), noise, area)
 
     def covariance(self, mode_powers: Array, noise: Array | None = None) -> Array:
-        """The covariance of ξ for a Gaussian field with one spectrum."""
+        """The covariance of ξ for a Gaussian field with one spectrum.
+
+        Unless `prepare` came first, the scatter is computed for a fiducial of 1/k.
+        """
         noise = self.noise_powers if noise is None else noise
         if exact := self._quadratic_forms.exact:
             matrix = exact.covariance(exact.powers(self._by_pair(mode_powers), noise))

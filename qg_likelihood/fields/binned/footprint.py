@@ -135,7 +135,7 @@ class Footprints(ABC):
             0
         )
 
-    def rings(self, edges: Array, ends: Indices, *, exact: bool) -> list[Rings]:
+    def rings(self, edges: Array, ends: Indices, *, all_pairs: bool) -> list[Rings]:
         """How the pairs between two footprints are spread over each bin."""
         power = self.whole_power(*self.weights[ends])
         return [self._even_rings(power, low, high) for low, high in edges]
@@ -284,13 +284,13 @@ class Masks(Footprints):
             )
             yield some[p[distinct]], q[distinct], cosines[distinct]
 
-    def rings(self, edges: Array, ends: Indices, *, exact: bool) -> list[Rings]:
-        """Near pairs of pixels are counted. If `exact`, all pairs are."""
-        reach = min(math.pi if exact else _LATTICE_RANGE * self.pixel_size, math.pi)
+    def rings(self, edges: Array, ends: Indices, *, all_pairs: bool) -> list[Rings]:
+        """Near pairs of pixels are counted. With `all_pairs`, all are."""
+        reach = min(math.pi if all_pairs else _LATTICE_RANGE * self.pixel_size, math.pi)
         if not self.on_pixels or edges.min() >= reach:
-            return super().rings(edges, ends, exact=exact)
+            return super().rings(edges, ends, all_pairs=all_pairs)
         power, found = self.whole_power(*self.weights[ends]), []
-        counted = self._counted(edges.clip(max=reach), ends, exact)
+        counted = self._counted(edges.clip(max=reach), ends, all_pairs)
         for (low, high), (own, pairs) in zip(edges, counted, strict=True):
             # A lattice puts at most twice the even number of pairs in a bin a pixel wide.
             least = pairs.sum() / ring_areas(np.array([[low, high]])) / 2
@@ -301,7 +301,7 @@ class Masks(Footprints):
         return found
 
     def _counted(
-        self, edges: Array, ends: Indices, exact: bool
+        self, edges: Array, ends: Indices, all_pairs: bool
     ) -> list[tuple[Array, Array]]:
         """Rings with the mean and the variance of the separations, and the pairs in each.
 
@@ -315,7 +315,7 @@ class Masks(Footprints):
         ]
         distinct, (own, other) = np.unique(np.concatenate(walls)), self.weights[ends]
         centres = np.flatnonzero(own)
-        centres = centres if exact else centres[spread(len(centres), _CENTRES)]
+        centres = centres if all_pairs else centres[spread(len(centres), _CENTRES)]
         limits, sums = -edge_cosines(distinct), np.zeros((3, len(distinct) + 1))
         for p, q, cosines in self.pairs(centres, distinct[-1]):
             slot, angle = limits.searchsorted(-cosines), np.arccos(cosines.clip(-1, 1))

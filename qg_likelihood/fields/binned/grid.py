@@ -10,9 +10,8 @@ the fitted maps. The data are a sum of harmonics, a white part for the power bey
 and noise. There are two grids:
 
 - A map's own pixels, where B is exact.
-- Cells, where B is the part that they resolve, h(ℓ) times its transform. A diagonal is
-added
-  that makes each row's sum that of the true B, since that is all that a long wave sees.
+- Cells, where B is the part that they resolve, h(ℓ) times its transform. A diagonal makes
+  each row's sum that of the true B, since that is all that a long wave sees.
 """
 
 import math
@@ -207,7 +206,8 @@ def on_cells(
     def binned(maps: np.ndarray) -> np.ndarray:
         return footprints.point_area * (cells.shares @ maps.T).T
 
-    weights, operators, blocks = binned(footprints.weights), [], []
+    weights, blocks, flipped = binned(footprints.weights), [], []
+    operators: list[Operator] = []
     sums = _row_sums(footprints, cells, forms, edges)
     for rows in forms.alike():
         name, (u, v) = str(forms.bins.statistics[rows[0]]), forms.ends[rows[0]]
@@ -231,11 +231,14 @@ def on_cells(
             Operator(name, (u, v), sparse.diags_array(row @ diagonals), 1.0, row @ kernels)
             for row in (vectors / norms).T
         ]
-        for flip in range(1 + (u != v)):
-            blocks.append(np.zeros((len(edges), len(own))))
-            blocks[-1][forms.flipped[rows] if flip else rows] = vectors * norms
-            step = len(own) * (u != v) * (1 - 2 * flip)
-            operators += [(_transposed(each) if flip else each, step) for each in own]
+        places = list(range(len(operators), len(operators) + len(own)))
+        operators += own
+        blocks.append(np.eye(len(edges))[:, rows] @ (vectors * norms))
+        if u != v:
+            operators += map(_transposed, own)
+            blocks.append(blocks[-1][forms.flipped])
+            flipped += [place + len(own) for place in places]
+        flipped += places
     mean = footprints.mean_weights
     return Grid(
         harmonics=cells.harmonics,
@@ -249,8 +252,8 @@ def on_cells(
             ).T
             for u, own in enumerate(weights)
         ],
-        operators=[each for each, _ in operators],
-        flipped=np.array([k + step for k, (_, step) in enumerate(operators)]),
+        operators=operators,
+        flipped=np.array(flipped),
         mixing=np.hstack(blocks),
         fade=(cells.harmonics.ell[-1], cells.harmonics.ell[-1] + 1),
         blur=cells.blur,

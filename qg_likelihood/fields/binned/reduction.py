@@ -78,9 +78,8 @@ def leading_modes(
     """
     harmonics = grid.harmonics
     x = np.diff(np.log(harmonics.ell + 1.0))
-    slopes = np.where(harmonics.ell[1:] > 2, np.diff(np.log(fiducial)) / x, 0).clip(
-        *_SLOPES
-    )
+    slopes = np.clip(np.diff(np.log(fiducial)) / x, *_SLOPES)
+    slopes[:2] = -1  # a spectrum need have no monopole and no dipole
     spectrum = np.exp(np.append(0, np.cumsum(slopes * x)))
     root = harmonics.spread(np.sqrt(spectrum))
     scales = np.sqrt(grid.weights / grid.weights.sum(axis=1, keepdims=True))[..., None]
@@ -185,7 +184,7 @@ def exact_products(
     count: int,
     rng: np.random.Generator,
 ) -> Products:
-    """The covariance at any spectrum. `smooth` are the maps of the leading modes.
+    """The covariance at any spectrum, to about 1%. `smooth` are the leading modes' maps.
 
     A group gives footprint u the spectrum `fiducial`[u, ℓ] times a triangle in log ℓ. Its
     power is the ratio of the `spectra` to the fiducial at the triangle's peak.
@@ -255,10 +254,9 @@ def _traces(
         across[: len(groups), g] = np.tensordot(
             groups, by_ell * scales[..., None] * scales[:, None], 1
         )
+    # Keep h > g, where the smoother source had the columns, and transpose for the rest.
     mirror = across.swapaxes(0, 1)[:, :, grid.flipped[:, None], grid.flipped]
-    share = (1 + np.sign(np.subtract.outer(*[np.arange(len(across))] * 2)))[
-        ..., None, None
-    ] / 2
+    share = (np.tri(len(across)) - np.eye(len(across)) / 2)[..., None, None]
     return share * across + (1 - share) * mirror
 
 
@@ -304,17 +302,17 @@ def _group_maps(
         weighted = [w * own for w, own in zip(weights, maps, strict=True)]
         return root[modes] * grid.observe_back(weighted)[modes]
 
-    def leading() -> Array:
-        """Its strongest modes; or beyond a map's Nyquist ℓ, those that look smooth."""
-        if (
-            not grid.blur
-            and harmonics.ell[spectrum.argmax()] ** 2 > 4 * math.pi * grid.white[0]
-        ):
-            return seen_in([own[:, : count - 1] for own in smooth])
+    # Its strongest modes matter most; or beyond a map's Nyquist ℓ, those that look smooth.
+    nyquist = math.inf if grid.blur else math.sqrt(4 * math.pi * grid.white[0])
+    aliased = harmonics.ell[spectrum.argmax()] > nyquist
+
+    def sketch() -> Array:
+        if aliased:
+            return seen_in([own[:, :count] for own in smooth])
         vectors = _columns(rng.standard_normal((len(modes), count)), len(root))
         return np.hstack([seen_in(grid.observe(filled(some))) for some in vectors])
 
-    for some in _columns(_probes(len(modes), count, leading, rng), _work(grid)):
+    for some in _columns(_probes(len(modes), count, sketch, not aliased, rng), _work(grid)):
         coefficients = filled(some)
         yield [
             grid.project(u, harmonics.synthesis(harmonics.spread(own) * coefficients, spin))
@@ -335,7 +333,7 @@ def _white_maps(
     kind = complex if grid.spins[seen].any() else float
     size = len(root) * (1 + (kind is complex))
 
-    def leading() -> Array:
+    def sketch() -> Array:
         """Wide bins see mostly the smooth part of the noise."""
         maps = sum(
             (root * grid.weights[u])[:, None] * smooth[u] for u in np.flatnonzero(seen)
@@ -343,7 +341,7 @@ def _white_maps(
         maps = np.asarray(maps, kind)[:, : 2 * count]
         return _real(np.hstack([maps, 1j * maps]) if kind is complex else maps)
 
-    for some in _columns(_probes(size, 4 * count, leading, rng), _work(grid)):
+    for some in _columns(_probes(size, 4 * count, sketch, False, rng), _work(grid)):
         values = root[:, None] * _complex(some, len(root))
         yield [
             grid.project(u, (values if spin else values.real) * seen[u])
@@ -352,20 +350,24 @@ def _white_maps(
 
 
 def _probes(
-    size: int, count: int, sketch: Callable[[], Array], rng: np.random.Generator
+    size: int,
+    count: int,
+    sketch: Callable[[], Array],
+    random: bool,
+    rng: np.random.Generator,
 ) -> Array:
     """At most `count` columns x, of which Σ x xᵀ is the identity, or is so on average.
 
     The directions that stand out in the `sketch` get a column each (as in Hutch++; Meyer et
-    al. 2021). The others share columns, with random signs. But if the sketch has `count`
-    columns and a lower rank, it holds all that the mask leaves.
+    al. 2021). The others share columns, with random signs. But if a `random` sketch has
+    a lower rank than `count`, it holds all that the mask leaves.
     """
     if size <= count:
         return np.eye(size)
     vectors = sketch()
     squares, turn = (each[..., ::-1] for each in np.linalg.eigh(vectors.T @ vectors))
     rank = int(np.sum(squares > _ROUNDING * squares[0]))
-    whole = rank < len(squares) == count
+    whole = random and rank < count
     kept = rank if whole else min(int(np.sum(squares > 4 * squares[rank - 1])), count // 2)
     basis = vectors @ turn[:, :kept] / np.sqrt(squares[:kept])
     if whole:

@@ -120,15 +120,13 @@ class Sky:
         if self._footprints is None:
             return self._small.bands(0)[0]
         squares = (1.0 + np.arange(self.windows.shape[1])) ** 2
-        shapes = (self.interpolation @ fiducial.T).T.clip(0) * self.windows**2 * squares
-        shapes /= shapes.max(axis=1, keepdims=True).clip(1e-300)
+        variances = (self.interpolation @ fiducial.T).T.clip(0) * self.windows**2 * squares
+        variances /= variances.max(axis=1, keepdims=True).clip(1e-300)
+        reach = np.flatnonzero(variances.max(axis=0) > _FAINTEST).max(initial=0)
         cells, count, columns = self._resolution
-        grid = self._grid(
-            cells, np.flatnonzero(shapes.max(axis=0) > _FAINTEST).max(initial=0)
-        )
-        ell, rng = grid.harmonics.ell, np.random.default_rng(0)
-        shapes = (_at(shapes, ell) + _FAINTEST) / (1 + ell) ** 2
-        powers = self._powers_on(grid)
+        grid, rng = self._grid(cells, reach), np.random.default_rng(0)
+        ell, powers = grid.harmonics.ell, self._powers_on(grid)
+        shapes = (_at(variances, ell) + _FAINTEST) / (1 + ell) ** 2
         # Probes scatter as one over the root of their number times that of the modes.
         if self._keeps_pixels:
             columns = max(columns, _PROBED // len(grid.white))
@@ -142,12 +140,11 @@ class Sky:
         )
         # No mask has fewer modes below some ℓ than its area says.
         fitted = max(own.shape[1] for own in grid.fitted)
-        last = min(last, math.sqrt((modes.dof.sum() + fitted) * 4 * math.pi / self.area))
-        small, ell = self._small.bands(round(last))
-        if grid.blur:
-            within = (
-                small.whole_within() * (1 - roll_off(ell, *grid.blur) ** 2)[:, None, None]
-            )
+        by_area = math.sqrt((modes.dof.sum() + fitted) * 4 * math.pi / self.area)
+        small, middles = self._small.bands(round(min(last, by_area)))
+        if grid.blur:  # cells hold the share h of a kernel, and so h² of its variance
+            unresolved = 1 - roll_off(middles, *grid.blur) ** 2
+            within = small.whole_within() * unresolved[:, None, None]
             exact = exact.joined(replace(small.gaussian, within=within))
         return replace(modes.joined(small), exact=exact)
 
@@ -201,7 +198,7 @@ class Sky:
 
     @cached_property
     def _kernels(self) -> Array:
-        """[form, ℓ]: (2ℓ + 1)/4π d(ℓ), averaged over its pairs; and so with √(area / p).
+        """[use, form, ℓ]: (2ℓ + 1)/4π ⟨d(ℓ)⟩ for the mean, and then `SmallScales.kernels`.
 
         Noise needs them for as far as any cells reach, even if the spectrum ends sooner.
         """
@@ -213,7 +210,8 @@ class Sky:
             )
         kernels = np.empty((2, len(self.edges), count))
         for rows in self.forms.alike():
-            for row, rings in ((row, self._rings[row]) for row in rows):
+            for row in rows:
+                rings = self._rings[row]
                 shares, name = (
                     rings.pairs / rings.pairs.sum(),
                     self.forms.bins.statistics[row],
@@ -243,7 +241,7 @@ class Sky:
         for own in np.unique(ends, axis=0):
             rows = np.flatnonzero((ends == own).all(axis=1))
             edges, which = np.unique(self.edges[rows], axis=0, return_inverse=True)
-            rings = footprints.rings(edges, own, exact=self._keeps_pixels)
+            rings = footprints.rings(edges, own, all_pairs=self._keeps_pixels)
             found |= {
                 row: rings[index] for row, index in zip(rows, which.ravel(), strict=True)
             }

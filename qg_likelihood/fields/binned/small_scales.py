@@ -55,9 +55,12 @@ class SmallScales:
     def bands(self, first: int) -> tuple[SurveyModes, Array]:
         """Those of the E modes from ℓ = `first`, of the B modes, and of white power beyond.
 
-        A mode keeps the share of the mask's power that is at lower ℓ. The mask's power at
-        any higher L scatters the sky's own at L into it, as if that were white. Also
-        returns the middle ℓ of each band.
+        With W_L the share of the mask's power at L, a band's signal is
+
+            own + scattered + aliased = C_ℓ Σ_(L ≤ ℓ) W_L + Σ_(L > ℓ) W_L C_L,
+
+        where the last sum is white, and is split at a map's Nyquist ℓ. Also returns the
+        middle ℓ of each band.
         """
         count, power = self._count, self._mask_power
         inside, first = np.arange(len(power)) < count, min(first, count - 1)
