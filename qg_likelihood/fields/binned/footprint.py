@@ -303,7 +303,7 @@ class Masks(Footprints):
     def _counted(
         self, edges: Array, ends: Indices, all_pairs: bool
     ) -> list[tuple[Array, Array]]:
-        """Rings with the mean and the variance of the separations, and the pairs in each.
+        """Rings with the mean and the variance of the pairs' cosines, and their pairs.
 
         What is left is of third order in a ring's width, which is a quarter of a pixel.
         """
@@ -318,21 +318,20 @@ class Masks(Footprints):
         centres = centres if all_pairs else centres[spread(len(centres), _CENTRES)]
         limits, sums = -edge_cosines(distinct), np.zeros((3, len(distinct) + 1))
         for p, q, cosines in self.pairs(centres, distinct[-1]):
-            slot, angle = limits.searchsorted(-cosines), np.arccos(cosines.clip(-1, 1))
+            slot, square = limits.searchsorted(-cosines), (1 - cosines) / 2  # sin²(γ/2)
             terms = own[p] * other[q]
             for row in sums:
                 row += np.bincount(slot, terms, len(row))
-                terms *= angle
+                terms *= square
         sums *= self.point_area**2 * own.sum() / own[centres].sum()
         found = []
         for slots in map(distinct.searchsorted, walls):
             moments = np.add.reduceat(sums[:, : slots[-1] + 2], slots + 1, axis=1)[:, :-1]
             total, first, second = moments[:, (moments[0] > 0) & (np.diff(slots) > 0)]
             mean = first / total
-            half = np.sqrt(3 * (second / total - mean**2).clip(0)) + 1e-4 * mean
-            found.append(
-                (np.column_stack([mean - half, mean + half]).clip(0, math.pi), total)
-            )
+            half = np.sqrt(3 * (second / total - mean**2).clip(0)) + 1e-7 * mean
+            squares = np.column_stack([mean - half, mean + half]).clip(0, 1)
+            found.append((2 * np.arcsin(np.sqrt(squares)), total))
         return found
 
     @cached_property
