@@ -51,6 +51,7 @@ validate: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/survey_coverage.py $(WITH_DATA)
 	$(BIN)/python benchmarks/large_survey.py
 	$(BIN)/python benchmarks/projection.py
+	$(BIN)/python benchmarks/f_nl.py
 	$(BIN)/python benchmarks/chosen_bins.py
 
 data: $(VENV)/.has-bench

@@ -12,7 +12,7 @@
 
 theory:
   camb:
-    extra_args: {halofit_version: mead2020, AccuracyBoost: 0.6}   # with k_max: twice as fast
+    extra_args: {halofit_version: mead2020, AccuracyBoost: 0.6}   # 3 times faster; delta chi2 = 0.003
   qg_likelihood.CCLTheory:
     n_of_z: des_y3.fits
     k_max: 3

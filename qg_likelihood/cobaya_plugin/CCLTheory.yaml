@@ -39,7 +39,7 @@ rsd: false
 p_NL: 1
 
 # The multipole above which Limber's approximation is used; with 0, at all of them. By
-# default it is where that is right to 0.4% for counts. With rsd it is never lower.
+# default it is where that is right to 0.3% for counts. With rsd it is never lower.
 ell_limber: null
 
 # For a tracer of kind temperature, as in CMBTheory.

@@ -54,7 +54,7 @@ _TAIL, _MARGIN = 0.05, 0.2
 _ISW_DEPTH, _ISW_END = 2.0, 6.0
 #: The relative error that is left to Limber's approximation. In shear, only the alignments
 #: have a kernel as sharp as n(z), and they are a small part of it.
-_TOLERANCE = {"counts": 0.004, "shear": 0.008}
+_TOLERANCE = {"counts": 0.003, "shear": 0.008}
 #: C1 ρ_crit of the alignments, with C1 = 5e-14 Mpc³ / (h² M_sun) as in CCL.
 _ALIGNMENT = 5e-14 * 2.77536627e11
 #: The linear density at which a sphere collapses.
