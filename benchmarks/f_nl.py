@@ -22,7 +22,7 @@ from qg_likelihood.cli import main as command
 
 from setups import EXAMPLES, command_line, sized
 
-LIKELIHOOD, NSIDE = "qg_likelihood.QGLikelihood", 32
+LIKELIHOOD, NSIDE = "qg_likelihood.QGLikelihood", sized(32, 16)
 
 
 def counted(c_ell: np.ndarray, selection: np.ndarray, density: float, rng) -> np.ndarray:
