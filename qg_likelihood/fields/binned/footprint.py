@@ -308,7 +308,7 @@ class Masks(Footprints):
         What is left is of third order in a ring's width, which is a quarter of a pixel.
         Bins that hold all pairs nearly cancel in their sum, which needs thinner rings.
         """
-        least = _RINGS**2 if exact else _RINGS
+        least = _RINGS**2 if all_pairs else _RINGS
         walls = [
             np.linspace(
                 low, high, 1 + max(least, math.ceil(4 * (high - low) / self.pixel_size))
