@@ -85,6 +85,7 @@ SPARSE = 1.0 * (np.random.default_rng(0).random(3072) < 0.1)
     [
         *map(masked, TRACERS),
         masked(tracers=[{"spin": 0}], edges=np.linspace(4, 56, 12), beam=9.0),
+        masked(tracers=[{"spin": 0}], edges=[0, 6, 20, 45, 70], beam=9.0),
         masked(mask=SPARSE, edges=[4, 8, 15, 30, 60, 120]),
         masked("two counts", tracers=own_skies(0)),
         masked("counts and shear", tracers=own_skies(2)),
@@ -93,7 +94,15 @@ SPARSE = 1.0 * (np.random.default_rng(0).random(3072) < 0.1)
             tracers=[COUNTS, COUNTS | {"mask": cap(16, 45) * (cap(16, 33) == 0)}],
         ),
     ],
-    ids=[*TRACERS, "fine bins", "sparse", "own skies", "own skies with shear", "disjoint"],
+    ids=[
+        *TRACERS,
+        "fine bins",
+        "all pairs",
+        "sparse",
+        "own skies",
+        "own skies with shear",
+        "disjoint",
+    ],
 )
 def test_on_its_own_pixels_a_map_has_the_moments_of_dense_matrices(given):
     """The spectrum is interpolated to 0.5%, and its square so to 1%. Probes add 1%."""

@@ -306,12 +306,10 @@ class Masks(Footprints):
         """Rings with the mean and the variance of the pairs' cosines, and their pairs.
 
         What is left is of third order in a ring's width, which is a quarter of a pixel.
-        Bins that hold all pairs nearly cancel in their sum, which needs thinner rings.
         """
-        least = _RINGS**2 if all_pairs else _RINGS
         walls = [
             np.linspace(
-                low, high, 1 + max(least, math.ceil(4 * (high - low) / self.pixel_size))
+                low, high, 1 + max(_RINGS, math.ceil(4 * (high - low) / self.pixel_size))
             )
             for low, high in edges
         ]
