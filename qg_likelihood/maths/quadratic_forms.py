@@ -246,7 +246,7 @@ class Distribution:
         return np.array(result)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """So many rows of x."""
+        """So many rows of x. G stays at the theory, so only the bands skew them."""
         result = (
             rng.standard_normal((count, len(self.gaussian))) @ psd_root(self.gaussian).T
         )

@@ -10,7 +10,7 @@ from sky_reference import cap
 import qg_likelihood as qg
 from qg_likelihood.calibration import map_test
 from qg_likelihood.cli import main
-from qg_likelihood.fields.binned import AngularField
+from qg_likelihood.fields.binned import AngularField, sky
 
 ELL = np.arange(1.0, 25)
 EDGES = [8, 16, 28, 42, 60]
@@ -63,6 +63,8 @@ def test_a_sum_rule_that_no_maps_have_tested_gets_a_warning(
     monkeypatch, caplog, last, warned
 ):
     monkeypatch.setattr(map_test, "_SECONDS", 0)
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(300, 50, 16))
     given = small_map()
     given["field"] |= {"mask": cap(32, 52), "edges": [0, 10, 30, last]}
     assert "not made: even" in "".join(qg.calibrate(given).summary())

@@ -104,7 +104,7 @@ def test_draws_follow_the_chi2_of_an_estimated_covariance(rng):
     chi2 = np.vecdot(
         new, np.linalg.solve(centred.mT @ centred / 12, new[..., None])[..., 0]
     )
-    z = whitened_density(5, 12, "sellentin_heavens").stretch(
+    z = whitened_density(5, 12, "sellentin_heavens").from_normal(
         rng.normal(size=(4000, 5)), rng
     )
     assert stats.ks_2samp(chi2, np.vecdot(z, z)).pvalue > 0.003

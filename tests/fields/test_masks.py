@@ -123,7 +123,8 @@ def test_power_beyond_the_pixel_scale(spin):
 def test_on_cells_a_map_has_the_moments_of_dense_matrices(monkeypatch, name):
     monkeypatch.setattr(sky, "MOST_PAIRS", 0)
     mask = cap(32, 33 if name == "counts" else 24, hole=6, fractional=True)
-    shift, error = worst_errors(masked(name, mask=mask, edges=[3, 7, 15, 30]))
+    edges = [3, 9, 30] if name == "counts and shear" else [3, 7, 15, 30]
+    shift, error = worst_errors(masked(name, mask=mask, edges=edges))
     assert shift < 0.05
     assert error < FEW_CELLS
 

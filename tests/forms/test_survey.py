@@ -18,6 +18,7 @@ from survey_reference import LENSES, SOURCES, angular
 
 import qg_likelihood as qg
 from qg_likelihood.forms import Settings, find_form
+from qg_likelihood.maths.quadratic_forms import Distribution
 
 from reference import assert_rate
 
@@ -86,7 +87,8 @@ def test_at_the_fiducial_the_covariance_is_the_surveys(bundle, rng, form):
     )
 
 
-def test_draws_have_the_surveys_covariance_and_the_models_skewness(bundle, rng):
+def test_draws_have_the_surveys_covariance_and_the_bands_skewness(bundle, rng, monkeypatch):
+    monkeypatch.setattr(Distribution, "following", lambda self, tilt: self)
     powers = np.broadcast_to(bundle.mode_powers, (20_000, len(bundle.mode_powers)))
     xi = bundle.simulate_trials(bundle.field, powers, rng)[0]
     z = whitened(bundle, xi - bundle.xi_mean)

@@ -284,10 +284,11 @@ class AngularField(BinnedField):
             ]
             for own in (mode_powers, *derivatives)
         )
+        dof = np.append(self._modes.dof[:-1], 0)  # the last band repeats the others
         scaled, sigma = correlations(powers)
         sigma = np.where(sigma > 0, sigma, np.inf)
         ratios = np.linalg.pinv(scaled) @ (changes / sigma[..., None] / sigma[:, None])
-        return np.einsum("b,pbij,qbji->pq", self._modes.dof / 2, ratios, ratios)
+        return np.einsum("b,pbij,qbji->pq", dof / 2, ratios, ratios)
 
     def multipole_spectra(self, mode_powers: Array, ell_max: int) -> Array:
         """C[ℓ, tracer, tracer] for ℓ from 0, with each tracer's beam and pixel window."""
