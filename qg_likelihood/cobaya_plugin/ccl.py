@@ -30,7 +30,7 @@ from qg_likelihood.maths.projection import (
 )
 from qg_likelihood.readers.redshifts import (
     CONVENTIONS,
-    Distribution,
+    Redshifts,
     match_distributions,
     read_distributions,
 )
@@ -64,7 +64,7 @@ _DELTA_C = 1.686
 class Galaxies:
     """An n(z), with the measures of it that are the same for every cosmology."""
 
-    def __init__(self, distribution: Distribution, tolerance: float) -> None:
+    def __init__(self, distribution: Redshifts, tolerance: float) -> None:
         self.distribution, self.end = distribution, distribution.end
         # Einstein-de Sitter's distances, χ ∝ 1 - √a, are good enough for a width.
         log_chi, step = np.linspace(-DEPTH, 0, 2**16 + 1, retstep=True)
@@ -241,7 +241,7 @@ class CCLTheory(TemperatureTheory):
     def _survey(self, name: str, field: SpectralField) -> Survey:
         tracers = on_the_sky(field, "CCLTheory").tracers
         kinds = [t.kind or ("shear" if t.spin else "counts") for t in tracers]
-        matched: list[Distribution] = []
+        matched: list[Redshifts] = []
         if of_galaxies := [tracer for tracer in tracers if tracer.kind != "temperature"]:
             options.choice(name, self._files, "likelihood under `surveys`")
             found, names = self._files[name]
@@ -343,7 +343,7 @@ class CCLTheory(TemperatureTheory):
             state["mode_powers"].append(c_ell[np.triu_indices(len(c_ell))].ravel())
 
 
-def _read(block: Mapping[str, Any]) -> tuple[list[Distribution], Any]:
+def _read(block: Mapping[str, Any]) -> tuple[list[Redshifts], Any]:
     """The n(z) that a survey's options name, and its `names`."""
     if (convention := block["z_convention"]) is not None:
         options.choice(convention, CONVENTIONS, "z_convention")

@@ -39,7 +39,7 @@ _DEEPEST_DIP = 0.05
 
 
 @dataclass(frozen=True)
-class Distribution:
+class Redshifts:
     """One n(z) as its file has it: a density in z, in any normalisation.
 
     `place` names a row of it. `convention` says whether z are the points of a curve, or
@@ -54,7 +54,7 @@ class Distribution:
     convention: str = "points"
     widths: Array | None = None
 
-    def checked(self) -> "Distribution":
+    def checked(self) -> "Redshifts":
         """The same, if it is a distribution within the limits."""
         z, n, first = self.z, self.n, self.place(0)
         limits.check(len(z), MOST_ROWS, f"{first}: the rows of n(z)", "Use wider bins.")
@@ -127,7 +127,7 @@ class Distribution:
         return PPoly(curve.c[:, 2:-2], z[2:-2]).antiderivative()
 
 
-def read_distributions(source: Any, convention: str | None = None) -> list[Distribution]:
+def read_distributions(source: Any, convention: str | None = None) -> list[Redshifts]:
     """Every n(z) in a file, or in a list of files, in their order.
 
     Those of a 2pt-FITS file are named as its tracers are: BIN2 of NZ_SOURCE is source_2.
@@ -156,8 +156,8 @@ def read_distributions(source: Any, convention: str | None = None) -> list[Distr
 
 
 def match_distributions(
-    found: Sequence[Distribution], tracers: Sequence[Tracer], names: Sequence[str] | None
-) -> list[Distribution]:
+    found: Sequence[Redshifts], tracers: Sequence[Tracer], names: Sequence[str] | None
+) -> list[Redshifts]:
     """The n(z) of each tracer, by its own name or else by the one in `names`.
 
     Where either side has no names, they go in order, and must be equally many.
@@ -198,7 +198,7 @@ def match_distributions(
     return matched
 
 
-def _from_text(path: Path) -> list[Distribution]:
+def _from_text(path: Path) -> list[Redshifts]:
     table = read_table(path, "n(z)")
     if table.values.ndim != 2 or table.values.shape[1] < 2:
         raise InputError(f"{path} needs a column of z, and then one for each tracer.")
@@ -219,18 +219,18 @@ def _from_text(path: Path) -> list[Distribution]:
         if re.search(r"(left|lower)[ _-](bin[ _-])?edge", comments):
             convention = "left_edges"
 
-    def read(column: int) -> Distribution:
+    def read(column: int) -> Redshifts:
         def place(row: int) -> str:
             return f"{table.place(row)}, {table.title([column])}"
 
         name, n = table.name(column) or None, table.numbers([column])[:, 0]
-        return Distribution(name, z, n, place, path, convention, widths)
+        return Redshifts(name, z, n, place, path, convention, widths)
 
     labels = [c for c in columns if table.names and table.is_text(c)]  # such as remarks
     return [read(column) for column in columns if column not in (*marks.values(), *labels)]
 
 
-def _from_fits(path: Path) -> list[Distribution]:
+def _from_fits(path: Path) -> list[Redshifts]:
     from astropy.io import fits
 
     with fits.open(io.BytesIO(read_bytes(path))) as hdus:
@@ -260,7 +260,7 @@ def _stated_widths(data: Any) -> Array | None:
     return high - low if centred.all() else None
 
 
-def _from_sacc(path: Path, container: str) -> list[Distribution]:
+def _from_sacc(path: Path, container: str) -> list[Redshifts]:
     from sacc import Sacc
 
     tracers = getattr(Sacc, f"load_{container}")(str(path)).tracers
@@ -273,8 +273,8 @@ def _from_sacc(path: Path, container: str) -> list[Distribution]:
 
 def _labelled(
     name: str, z: Any, n: Any, path: Path, widths: Array | None = None
-) -> Distribution:
-    return Distribution(
+) -> Redshifts:
+    return Redshifts(
         name,
         np.array(z, dtype=np.float64),
         np.array(n, dtype=np.float64),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from qg_likelihood import InputError
 from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.redshifts import (
-    Distribution,
+    Redshifts,
     match_distributions,
     read_distributions,
 )
@@ -108,13 +108,13 @@ def test_stated_bins_may_be_uneven_and_leave_gaps(tmp_path):
 def test_rows_of_zeros_change_nothing(convention, before, after):
     z, n, at = np.array([0.3, 0.4, 0.5]), np.array([1.0, 3, 2]), np.linspace(0, 4, 400)
     rows = np.r_[before, z, after], np.pad(n, (len(before), len(after)))
-    plain, padded = (Distribution("", *r, str, None, convention) for r in ((z, n), rows))
+    plain, padded = (Redshifts("", *r, str, None, convention) for r in ((z, n), rows))
     assert padded.below(at) == pytest.approx(plain.below(at), abs=1e-12)
 
 
 def test_a_coarse_curve_keeps_its_width():
     z, at = np.arange(0.2, 0.8, 0.05), np.linspace(0, 1, 2001)
-    curve = Distribution("", z, np.exp(-0.5 * ((z - 0.5) / 0.06) ** 2), str)
+    curve = Redshifts("", z, np.exp(-0.5 * ((z - 0.5) / 0.06) ** 2), str)
     spread = np.cov(at[1:], aweights=np.diff(curve.below(at)).clip(min=0)) ** 0.5
     assert spread == pytest.approx(0.06, rel=0.01)  # a histogram's is 3% more
 
@@ -189,7 +189,7 @@ def test_refusals(tmp_path, columns, header, message):
 
 @given(st.permutations(range(4)), st.integers(1, 4))
 def test_names_decide_whatever_the_order(order, count):
-    found = [Distribution(f"t{i}", Z, (i + 1) * FIRST, str) for i in order]
+    found = [Redshifts(f"t{i}", Z, (i + 1) * FIRST, str) for i in order]
     tracers = [Tracer(name=f"t{i}") for i in range(count)]
     scales = [d.n[0] / FIRST[0] for d in match_distributions(found, tracers, None)]
     assert scales == pytest.approx(range(1, count + 1))

@@ -53,9 +53,9 @@ class Resolution(NamedTuple):
 
 #: For a mask, and for a disc that only stands in for one.
 MASK, STAND_IN = Resolution(4000, 300, 48), Resolution(400, 100, 24)
-#: A map keeps its own pixels if its bins hold at most so many pairs, and the tables of its
-#: transform so many numbers. They then take 1 GB.
-MOST_PAIRS, _MOST_TABLE = 8e7, 5e7
+#: A map keeps its own pixels if its bins hold no more pairs than the sky has at nside 32,
+#: and the tables of its transform at most so many numbers. They then take 2 GB.
+MOST_PAIRS, _MOST_TABLE = 12288**2, 5e7
 #: Harmonics follow a map's power to so many times its Nyquist ℓ, which is past the first
 #: or the second ring of its lattice's aliases. The second is for maps where ℓ = 256 does
 #: it.
