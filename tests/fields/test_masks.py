@@ -129,6 +129,20 @@ def test_on_cells_a_map_has_the_moments_of_dense_matrices(monkeypatch, name):
     assert error < FEW_CELLS
 
 
+def test_under_holes_a_white_sky_scatters_as_noise_does(monkeypatch):
+    """A mode loses to the holes what they scatter into it from smaller scales."""
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(100, 25, 48))
+    mask = cap(32, 60) * (np.random.default_rng(0).random(12288) < 0.5)
+    block = masked(mask=mask, edges=[4, 10, 25], estimator="catalogue", remove="none")
+    field = field_from_options(block["field"])
+    flat = np.ones(len(field.wavenumbers))
+    signal, noise = (
+        field.covariance(flat, np.zeros(1)),
+        field.covariance(0 * flat, np.ones(1)),
+    )
+    assert_allclose(signal.diagonal(), noise.diagonal(), rtol=0.1)
+
+
 def test_the_model_converges_as_it_is_refined(monkeypatch):
     """Cells approach the covariance of the pixels, and log L settles with more modes."""
     given = masked(mask=cap(32, 40, hole=8), edges=[6, 12, 20, 30, 45])

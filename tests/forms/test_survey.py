@@ -81,6 +81,9 @@ def test_at_the_fiducial_the_covariance_is_the_surveys(bundle, rng, form):
         cov=stats.Covariance.from_cholesky(bundle.xi_cov_root.T)
     )
     assert peak == pytest.approx(normal.logpdf(0 * bundle.xi_mean), abs=1e-5)
+    step = 0.01 * rng.standard_normal(bundle.field.size) @ bundle.xi_cov_root
+    curvature = sum(density(bundle.xi_mean + s) - peak for s in (step, -step))
+    assert curvature == pytest.approx(2 * (normal.logpdf(step) - peak), rel=0.15)
     covariance = bundle.scatter(bundle.field).at(bundle.mode_powers).covariance
     assert_allclose(
         whitened(bundle, whitened(bundle, covariance).T), np.eye(len(covariance)), atol=1e-6
@@ -381,7 +384,7 @@ def test_fine_bins_do_not_each_measure_the_amplitude_anew(smooth, rng):
 
 def test_far_from_the_data_log_l_falls_steadily_and_has_no_wall(smooth, rng):
     amplitudes = np.geomspace(1e-3, 1e3, 25)
-    for n in -1.5, 0, 1.5:
+    for n in -3, -1.5, 0, 1.5:
         like = qg.XiLikelihood(smooth, data=smooth.simulate({}, rng)[0])
         values = like(
             mode_powers=qg.XiModel(like.field, "table").mode_powers(A=amplitudes, n=n)
@@ -392,6 +395,7 @@ def test_far_from_the_data_log_l_falls_steadily_and_has_no_wall(smooth, rng):
         # A χ² grows at most as 1/A², which is 3.2 times in a step.
         drops = 20 + values[peak] - values
         assert np.abs(np.diff(np.log(drops))).max() < np.log(3.3)
+        assert drops[0] > 5 * drops[4]  # power that the theory lacks costs as 1/A
 
 
 @pytest.mark.parametrize("entry", range(4))
