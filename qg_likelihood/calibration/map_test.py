@@ -32,7 +32,7 @@ _FEW_PIXELS = 10
 
 def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     """Test the bins whose maps can be made in seconds. Those are the wider ones."""
-    if not (found := _affordable(field)):
+    if not (found := _affordable(field, mode_powers)):
         return MapTest(maps=0, bins=0)
     own, kept, count = found
     rng, cut = np.random.default_rng(0), field.cut(kept)
@@ -69,16 +69,24 @@ def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     )
 
 
-def _affordable(field: AngularField) -> tuple[AngularField, Indices, int] | None:
+def _affordable(
+    field: AngularField, mode_powers: Array
+) -> tuple[AngularField, Indices, int] | None:
     """The field to simulate, which of its bins, and how many maps.
 
     A map is tried on its own pixels. Otherwise the pixels need only be fine enough for the
     bins, and ever narrower bins are added while time allows.
     """
+
+    def maps_of(own: AngularField) -> int:
+        if seconds_per_map(own) * _FEWEST > _SECONDS:
+            return 0
+        return min(int(_SECONDS / seconds_per_map(own, mode_powers)), _MOST)
+
     lows, found = field.bin_edges[:, 0], None
     if field.estimator == "map":
-        if (count := int(_SECONDS / seconds_per_map(field))) >= _FEWEST:
-            return field, np.arange(field.size), min(count, _MOST)
+        if (count := maps_of(field)) >= _FEWEST:
+            return field, np.arange(field.size), count
         pixel = math.sqrt(field.observed[0].mask.pixel_area) / field.radians
         field, lows = (
             replace(field, estimator="catalogue"),
@@ -86,9 +94,9 @@ def _affordable(field: AngularField) -> tuple[AngularField, Indices, int] | None
         )
     for low in np.unique(lows[lows >= 0])[::-1]:
         kept = np.flatnonzero(lows >= low)
-        if (count := int(_SECONDS / seconds_per_map(field.cut(kept)))) < _FEWEST:
+        if (count := maps_of(field.cut(kept))) < _FEWEST:
             break
-        found = field, kept, min(count, _MOST)
+        found = field, kept, count
     return found
 
 

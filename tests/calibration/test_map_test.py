@@ -63,8 +63,7 @@ def test_a_sum_rule_that_no_maps_have_tested_gets_a_warning(
     monkeypatch, caplog, last, warned
 ):
     monkeypatch.setattr(map_test, "_SECONDS", 0)
-    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
-    monkeypatch.setattr(sky, "MASK", sky.Resolution(300, 50, 16))
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(1200, 50, 16))
     given = small_map()
     given["field"] |= {"mask": cap(32, 52), "edges": [0, 10, 30, last]}
     assert "not made: even" in "".join(qg.calibrate(given).summary())

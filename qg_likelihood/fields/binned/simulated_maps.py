@@ -62,12 +62,15 @@ def why_no_maps(field: object, count: int = 1000) -> str | None:
     return None
 
 
-def seconds_per_map(field: AngularField) -> float:
-    """A rough time on the coarsest pixels that may do; infinite if there are none."""
+def seconds_per_map(field: AngularField, mode_powers: Array | None = None) -> float:
+    """A rough time; infinite if no pixels will do. Without a spectrum, it is the least."""
     nside = next(_nsides(field))
     if field.estimator != "map" and nside > _FINEST_NSIDE:
         return math.inf
-    return _seconds(field, nside, min(3 * nside, _last_multipole(field)))
+    limit = 3 * nside
+    if mode_powers is not None:
+        nside, limit, _ = _resolution(field, mode_powers[None])
+    return _seconds(field, nside, min(limit, _last_multipole(field)))
 
 
 def simulate_maps(
@@ -79,7 +82,9 @@ def simulate_maps(
     rows = mode_powers.reshape(-1, mode_powers.shape[-1])
     xi = np.empty((len(rows), field.size))
     if len(rows):
-        nside, band_limit = _resolution(field, rows)
+        nside, band_limit, errors = _resolution(field, rows)
+        if (errors > _TOLERANCES).any():
+            _warn_once(nside, *(float(f"{error:.1g}") for error in errors[[0, 2]]))
         estimator = _estimator(field, nside)
         skies = _Skies(field, estimator, band_limit)
         step = estimator.batch
@@ -213,8 +218,8 @@ def _first_seconds(field: AngularField) -> float:
     return estimator.seconds(estimator.batch)
 
 
-def _resolution(field: AngularField, rows: Array) -> tuple[int, int]:
-    """The lowest nside and band limit that are within the tolerances, for these spectra."""
+def _resolution(field: AngularField, rows: Array) -> tuple[int, int, Array]:
+    """The lowest nside and band limit within the tolerances, or the best; and `_errors`."""
     last = _last_multipole(field)
     # The spectra with the most and the least power on the smallest and the largest scales.
     logs = np.log(np.abs(rows) + 1e-300)[:, rows.all(axis=0)]
@@ -237,14 +242,13 @@ def _resolution(field: AngularField, rows: Array) -> tuple[int, int]:
             )
             score = (errors / _TOLERANCES).max()
             if score <= 1:
-                return nside, limit
+                return nside, limit, errors
             if best is None or score < best[0]:
                 best = score, nside, limit, errors
             if _seconds(field, nside, min(limit, last)) > 4 * _SECONDS:
                 break
     assert best is not None
-    _warn_once(best[1], *(float(f"{error:.1g}") for error in best[3][[0, 2]]))
-    return best[1], best[2]
+    return best[1:]
 
 
 @lru_cache(maxsize=8)
