@@ -293,10 +293,10 @@ class Distribution:
         """The bands' measured spectra less their mean, by Bartlett's decomposition.
 
         No Wishart distribution has a fractional ν below the number of tracers. There the
-        next whole ν stands in, scaled to the right covariance.
+        nearest whole ν stands in, scaled to the right covariance.
         """
         size, wanted = self.forms.n_tracers, self.area * self.forms.dof
-        dof = np.where(wanted > size - 1, wanted, np.ceil(wanted))[:, None]
+        dof = np.where(wanted > size - 1, wanted, np.maximum(wanted.round(), 1))[:, None]
         left = np.maximum(dof - np.arange(size), 0)
         factor = np.tril(rng.standard_normal((count, len(dof), size, size)), -1)
         factor *= left[:, None, :] > 0
