@@ -44,7 +44,7 @@ def against_maps(field: AngularField, mode_powers: Array) -> MapTest:
     def judged(combinations: Array) -> tuple[bool, Array]:
         root = np.linalg.cholesky(combinations @ covariance @ combinations.T)
         whitened = sets @ scipy.linalg.solve_triangular(root, combinations, lower=True).T
-        axes = scipy.linalg.svdvals(whitened - whitened.mean(axis=1, keepdims=True))
+        axes = np.linalg.svdvals(whitened - whitened.mean(axis=1, keepdims=True))
         axes = axes[:, : count - 1] ** 2 / (count - 1)
         mean = np.linalg.norm(whitened.mean(axis=1), axis=1)
         figures = np.column_stack(
