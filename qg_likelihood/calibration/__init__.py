@@ -1,6 +1,6 @@
 """From a calibration input to a bundle. Each family of fields has its own method."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,12 +15,6 @@ from qg_likelihood.calibration.lags import calibrate_lags
 from qg_likelihood.calibration.survey import calibrate_survey
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import Field, LagField, field_class
-from qg_likelihood.fields.binned import BinnedField
-
-_METHODS: dict[type, Callable[[dict[str, Any], Job], Bundle]] = {
-    LagField: calibrate_lags,
-    BinnedField: calibrate_survey,
-}
 
 
 def calibrate(
@@ -89,9 +83,9 @@ class Input:
 
     def calibrate(self, job: Job) -> Bundle:
         """The bundle, by the method of the field's family."""
-        family = next(base for base in self.kind.__mro__ if base in _METHODS)
+        method = calibrate_lags if issubclass(self.kind, LagField) else calibrate_survey
         with self.naming():
-            return _METHODS[family](self.block, replace(job, folder=self.folder))
+            return method(self.block, replace(job, folder=self.folder))
 
 
 def read_input(source: Mapping[str, Any] | PathLike) -> Input:

@@ -48,10 +48,9 @@ _XI0_POINTS = 96
 
 
 def calibrate_exactly(
-    recipe: SpectrumRecipe, field: PeriodicField, job: Job
+    recipe: SpectrumRecipe, field: PeriodicField, powers: Array, job: Job
 ) -> ExactBundle:
     """Simulate the mean and covariance of y at each ξ0. All else is exact."""
-    powers = recipe.mode_powers()
     _check_size(recipe)
     simulation = _Simulation(field.modes, powers)
     if (possible := simulation.most_lags()) < field.n_lags:

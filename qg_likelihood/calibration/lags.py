@@ -16,7 +16,11 @@ from qg_likelihood.bundle import Bundle, FiducialBundle, RangeBundle
 from qg_likelihood.bundle.recipe import RangeRecipe, SpectrumRecipe
 from qg_likelihood.calibration.exact import calibrate_exactly
 from qg_likelihood.calibration.job import Job
-from qg_likelihood.calibration.simulated import calibrate_by_simulation, simulate_rows
+from qg_likelihood.calibration.simulated import (
+    calibrate_by_simulation,
+    share_out,
+    simulate_rows,
+)
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.periodic import PeriodicField
 from qg_likelihood.maths.gamma_draws import cell_centres
@@ -47,17 +51,17 @@ _MARGIN = 3e-5
 def calibrate_lags(block: dict[str, Any], job: Job) -> Bundle:
     """The bundle that a calibration input describes."""
     recipe = SpectrumRecipe.from_options(block)
-    if block.get("range") is None:
-        return calibrate_fiducial(recipe, job)
-    bounds = read_bounds(block["range"], recipe)
-    return over_bounds(calibrate_fiducial(recipe, job), recipe, bounds, job)
+    powers, given = recipe.mode_powers(), block.get("range")
+    bounds = None if given is None else read_bounds(given, recipe)
+    fiducial = calibrate_fiducial(recipe, powers, job)
+    return over_bounds(fiducial, recipe, bounds, job) if bounds else fiducial
 
 
-def calibrate_fiducial(recipe: SpectrumRecipe, job: Job) -> FiducialBundle:
-    """The scatter at the fiducial: from independent modes if there are any."""
+def calibrate_fiducial(recipe: SpectrumRecipe, powers: Array, job: Job) -> FiducialBundle:
+    """The scatter at the fiducial's `powers`: from independent modes if there are any."""
     if isinstance(recipe.field, PeriodicField):
-        return calibrate_exactly(recipe, recipe.field, job)
-    return calibrate_by_simulation(recipe, job)
+        return calibrate_exactly(recipe, recipe.field, powers, job)
+    return calibrate_by_simulation(recipe, powers, job)
 
 
 def fewest_simulations(n_lags: int) -> int:
@@ -83,11 +87,6 @@ def towards_edges(uniform: Array) -> Array:
     ends.
     """
     return (0.5 - 0.5 * np.cos(np.pi * uniform)).clip(_MARGIN, 1 - _MARGIN)
-
-
-def share_out(count: int, theories: int) -> Indices:
-    """The theory of each of `count` simulations."""
-    return np.arange(count) * min(count, theories) // count
 
 
 def read_bounds(block: Any, recipe: SpectrumRecipe) -> dict[str, tuple[float, float]]:
@@ -123,10 +122,8 @@ def over_bounds(
         params[name] = low * (high / low) ** u if low > 0 else low + (high - low) * u
     with naming("range"):
         powers = XiModel(field, recipe.spectrum).mode_powers(**params)[:count]
+    xi = simulate_rows(field, powers, count, [recipe.seed, 1], job)
     which = share_out(count, len(powers))
-    xi = simulate_rows(
-        field, lambda rows: powers[which[rows]], count, [recipe.seed, 1], job
-    )
     suite = as_suite(field.expected_xi(powers), which, xi, field.n_free)
     origin = f"of {len(powers)} spectra across the range"
     return with_range(fiducial, suite, best_fit(suite), bounds, origin)

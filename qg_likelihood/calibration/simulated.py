@@ -6,7 +6,6 @@ smooth functions of ξ0 are fitted instead, so that a few hundred will do.
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.polynomial.polynomial import polyvander
 from scipy.linalg import solve_triangular
 
 from qg_likelihood._support import limits
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood._support.threads import ordered_map
 from qg_likelihood.bundle.lags import FIT_DEGREE, N_BINS, FittedBundle
 from qg_likelihood.bundle.recipe import MockRecipe, SpectrumRecipe
@@ -41,36 +40,34 @@ _TAIL = 0.002
 _SIGNIFICANT = 2
 
 
-def calibrate_by_simulation(recipe: SpectrumRecipe, job: Job) -> FittedBundle:
-    """Simulate `recipe.realisations` measurements at the fiducial."""
+def calibrate_by_simulation(
+    recipe: SpectrumRecipe, powers: Array, job: Job
+) -> FittedBundle:
+    """Simulate `recipe.realisations` measurements at the fiducial's `powers`."""
     field, count = recipe.field.spectral(), recipe.realisations
     if count < (fewest := fewest_samples(field.size)):
         raise InputError(
             f"{count} realisations are too few for {field.size} lags. Use at least "
             f"{fewest}; {field.default_realisations} is typical."
         )
-    powers = recipe.mode_powers()
     if (caveat := field.caveat(powers)) and job.team.is_root:
         logger.warning("%s", caveat)
     xi_mean = field.expected_xi(powers)
-
-    def powers_of(rows: range) -> Array:
-        return np.broadcast_to(powers, (len(rows), len(powers)))
-
-    xi = simulate_rows(field, powers_of, count, [recipe.seed], job)
+    xi = simulate_rows(field, powers[None], count, [recipe.seed], job)
     if len(bad_lags := first_bad_lags(xi)):  # leaving those out would bias the rest
         raise too_steep(field.size, int(bad_lags.min()))
     return fit_bundle(replace(recipe, sampling="random"), xi, xi_mean, powers)
 
 
+def share_out(count: int, theories: int) -> Indices:
+    """The theory of each of `count` simulations."""
+    return np.arange(count) * min(count, theories) // count
+
+
 def simulate_rows(
-    field: SpectralField,
-    powers_of: Callable[[range], Array],
-    count: int,
-    seed: list[int],
-    job: Job,
+    field: SpectralField, spectra: Array, count: int, seed: list[int], job: Job
 ) -> Array:
-    """`count` measurements, each with the spectrum that `powers_of` gives for its row.
+    """`count` measurements, each with the row of `spectra` that `share_out` gives it.
 
     They are for a fit to all of them, so they come from the field's `shortcut` if it has
     one.
@@ -78,19 +75,17 @@ def simulate_rows(
     limits.check(
         count * field.size, limits.VALUES, "realisations times n_lags", "Lower one."
     )
-    typical = powers_of(range(min(count, _BLOCK)))
-    simulate = field.shortcut(typical) or field.simulate
+    which = share_out(count, len(spectra))
+    simulate = field.shortcut(spectra[which[:_BLOCK]]) or field.simulate
 
-    def draw(task: tuple[int, Array]) -> Array:
-        block, powers = task
-        return simulate(powers, np.random.default_rng([*seed, block]))
+    def draw(block: int) -> Array:
+        rows = which[block * _BLOCK :][:_BLOCK]
+        return simulate(spectra[rows], np.random.default_rng([*seed, block]))
 
     mine = job.team.share(math.ceil(count / _BLOCK))
-    # A user's spectrum is called here, and never from two threads.
-    tasks = ((i, powers_of(range(count)[i * _BLOCK :][:_BLOCK])) for i in mine)
     blocks = [np.empty((0, field.size))]
     with job.bar(min(count, len(mine) * _BLOCK)) as bar:
-        for block in ordered_map(draw, tasks):
+        for block in ordered_map(draw, mine):
             blocks.append(block)
             bar.update(len(block))
     return job.team.join(np.concatenate(blocks))

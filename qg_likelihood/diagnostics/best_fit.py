@@ -180,7 +180,9 @@ def room_to_move(run: Run, point: Array) -> Array:
     for side in shifts:
         inside, outside = np.zeros_like(side), side.copy()
         walled = run.log_prior(point + np.diag(side * (1 - 1e-12))) == -np.inf
-        for _ in range(50 if walled.any() else 0):  # bisect to an external prior's end
+        if not walled.any():
+            continue
+        for _ in range(50):  # bisect to an external prior's end
             middle = (inside + outside) / 2
             allowed = run.log_prior(point + np.diag(middle)) > -np.inf
             inside = np.where(allowed, middle, inside)

@@ -11,6 +11,7 @@ The theory is interpolated, and called afresh until that no longer matters.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
@@ -42,6 +43,8 @@ _GOOD_POINTS, _GOOD_MOVE = 200, 0.2
 _MEASURABLE = 32
 #: ndtr rounds to 1 a little beyond so many σ.
 _LAST_SIGMA = 7.5
+
+_proposal = partial(multivariate_t, df=_DOF, allow_singular=True)
 
 
 @dataclass(frozen=True)
@@ -148,13 +151,8 @@ def compare(
             with np.errstate(invalid="ignore"):
                 at_visited = (guess - truth)[:, place.ravel()[-batch:]]
             # In many parameters the rms stays high, from tails that move no moment.
-            accurate = (
-                min(
-                    _error(guess, truth, len(run.names)),
-                    result.moved_by(visited, at_visited),
-                )
-                < _GOOD_ERROR
-            )
+            rms = _error(guess, truth, len(run.names))
+            accurate = min(rms, result.moved_by(visited, at_visited)) < _GOOD_ERROR
         before = result
         normals, log_weights, result = weigh(_POINTS if accurate else _POINTS // 4)
         proposals = [_adapted(normals, row) for row in log_weights]
@@ -177,16 +175,13 @@ def _first_proposal(run: Run, peak: Peak) -> multivariate_t:
     normals = ndtri(run.to_unit_cube(np.array([point, point + margin / 100])))
     per_normal = margin / 100 / (normals[1] - normals[0])
     precision = peak.curvature * np.outer(per_normal, per_normal) + np.eye(len(point))
-    return multivariate_t(normals[0], np.linalg.inv(precision), _DOF, allow_singular=True)
+    return _proposal(normals[0], np.linalg.inv(precision))
 
 
 def _with_tails(proposals: list[multivariate_t]) -> list[multivariate_t]:
     """One more proposal, wide enough for the tails that the widths depend on."""
     last = proposals[-1]
-    return [
-        *proposals,
-        multivariate_t(last.loc, _WIDER * last.shape, _DOF, allow_singular=True),
-    ]
+    return [*proposals, _proposal(last.loc, _WIDER * last.shape)]
 
 
 def _draw(proposals: list[multivariate_t], count: int, rng: np.random.Generator) -> Array:
@@ -211,7 +206,7 @@ def _adapted(normals: Array, log_weights: Array) -> multivariate_t:
     mean = weights @ normals
     shape = (weights * (normals - mean).T) @ (normals - mean)
     shape += np.diag(1e-9 * shape.diagonal() + 1e-24)
-    return multivariate_t(mean, shape, _DOF, allow_singular=True)
+    return _proposal(mean, shape)
 
 
 def _error(guess: Array, truth: Array, n_params: int) -> float:

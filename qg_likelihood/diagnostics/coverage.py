@@ -8,6 +8,7 @@ of the trials. That share is the form's coverage.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,13 +61,10 @@ class _Candidate:
 
     def at_truths(self, theories: Theories, trials: range) -> Array:
         """Each trial's log-likelihood at its own truth."""
-        blocks = np.array_split(np.array(trials, np.intp), 1 + len(trials) // self._few)
+        few = 1 if self.costly else min(8, self.batch_size)
+        blocks = np.array_split(np.array(trials, np.intp), 1 + len(trials) // few)
         parts = [self.log_l(b, theories[b]).diagonal() for b in blocks if len(b)]
         return np.concatenate([np.empty(0), *parts])
-
-    @property
-    def _few(self) -> int:
-        return 1 if self.costly else min(8, self.batch_size)
 
 
 def labels_of(forms: Sequence[str], run: Run) -> list[str]:
@@ -96,24 +94,15 @@ def measure_coverage(
     trial_rng, point_rng = np.random.default_rng(seed).spawn(2)
     drawn = Trials.draw(run, trials, trial_rng)
     candidates = _candidates(run, labels, drawn)
+    progress_bar = partial(tqdm, disable=not (progress and run.team.is_root))
     results, mine = {}, run.team.share(trials)
     for label, candidate in candidates.items():
         at_truth = run.team.join(candidate.at_truths(drawn.theories, mine))
         results[label] = Posteriors(drawn.truths, at_truth + drawn.log_prior)
         if candidate.costly:
-            bar = tqdm(
-                desc=f"Tabulating {label}",
-                unit=" points",
-                disable=not (progress and run.team.is_root),
-            )
-            with bar:
+            with progress_bar(desc=f"Tabulating {label}", unit=" points") as bar:
                 found = interpolated_trials(
-                    run,
-                    candidate.log_l,
-                    drawn,
-                    at_truth,
-                    max_points // 2,
-                    bar.update,
+                    run, candidate.log_l, drawn, at_truth, max_points // 2, bar.update
                 )
             candidates[label] = replace(candidate, interpolated=found)
 
@@ -121,16 +110,14 @@ def measure_coverage(
     width = max(run.field.size, run.theory.n_powers)
     size = 2 ** int(math.log2(min(_POINTS_AT_ONCE, max_points, 2**26 // width)))
     pending = {label: np.arange(trials) for label in candidates}
-    total = trials * len(candidates)
-    with tqdm(
-        total=total, desc="Posteriors", disable=not (progress and run.team.is_root)
-    ) as bar:
+    with progress_bar(total=trials * len(candidates), desc="Posteriors") as bar:
         while sobol.num_generated < max_points and any(map(len, pending.values())):
             points = run.from_unit_cube(cell_centres(sobol.random(size)))
             evaluated = run.evaluate(points, with_powers=drawn.theories.has_powers)
             for label, waiting in pending.items():
                 own = waiting[run.team.share(len(waiting))]
-                _add_points(results[label], candidates[label], own, points, *evaluated)
+                if len(own):
+                    _add_points(results[label], candidates[label], own, points, *evaluated)
                 results[label].exchange(run.team, own)
                 pending[label] = _unresolved(results[label], waiting, sobol.num_generated)
                 bar.update(len(waiting) - len(pending[label]))
@@ -228,7 +215,7 @@ def _add_points(
     theories: Theories,
 ) -> None:
     """Feed the points to these trials, in pieces small enough for memory."""
-    for start in range(0, len(points) if len(trials) else 0, candidate.batch_size):
+    for start in range(0, len(points), candidate.batch_size):
         part = slice(start, start + candidate.batch_size)
         for some in np.array_split(trials, math.ceil(len(trials) / _TRIALS_AT_ONCE)):
             if candidate.interpolated:

@@ -70,7 +70,7 @@ class Emulator:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """`learn` by interpolation, and ξ. A point is possible if its nearest one was."""
-        places = (self._place(points) - self._centre) @ self._whitener
+        places = (_logs(points, self._in_log) - self._centre) @ self._whitener
         found, good = self._spline(places), self._good[self._tree.query(places)[1]]
         vectors = self._interpolated.unsmooth(found[:, :-1])
         xi, values = self._interpolated.mean_xi(vectors), np.full((2, len(points)), -np.inf)
@@ -86,7 +86,7 @@ class Emulator:
     def _fit(self) -> None:
         known, every, log_l, self._good = map(np.concatenate, zip(*self._rows, strict=True))
         self._in_log = _is_wide(self._positive, *np.quantile(known, [0.05, 0.95], axis=0))
-        places = self._place(known)
+        places = _logs(known, self._in_log)
         self._centre = places.mean(axis=0)
         self._whitener = np.linalg.pinv(np.linalg.qr(places - self._centre, mode="r"))
         places = (places - self._centre) @ self._whitener
@@ -108,9 +108,6 @@ class Emulator:
         """n + χ²/2 for each row."""
         z = solve_triangular(self._root, (xi - self._data).T, lower=True)
         return len(z) + np.sum(z**2, axis=0) / 2
-
-    def _place(self, points: Array) -> Array:
-        return _logs(points, self._in_log)
 
 
 def interpolated_trials(

@@ -1,7 +1,8 @@
 """Whether a run's best fit describes the data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import orth
@@ -13,6 +14,7 @@ from qg_likelihood.diagnostics.best_fit import Peak, prior_as_measurements, room
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
 from qg_likelihood.errors import BoundsError, InputError
+from qg_likelihood.forms import stand_in
 from qg_likelihood.readers.surveys.plausibility import far_below
 
 BAND_LEVELS = (0.02275, 0.15866, 0.84134, 0.97725)  # the edges of 95.4% and 68.3%
@@ -84,9 +86,7 @@ def check_fit(run: Run, data: Array, peak: Peak, rng: np.random.Generator) -> Fi
         # Hartlap's factor, as in `whitened_density`.
         whitener *= np.sqrt(1 - (n + 1) / (count - 1))
 
-    tangents, offsets, limits, at_edge = _linear_model(
-        run, peak, np.asarray(whitener, np.float64)
-    )
+    tangents, offsets, limits, at_edge = _linear_model(run, peak, whitener)
     directions = orth(tangents, rcond=_DEGENERATE) if run.names else tangents
     dof = len(tangents) - directions.shape[1]
     if dof < 1:
@@ -119,7 +119,7 @@ def check_fit(run: Run, data: Array, peak: Peak, rng: np.random.Generator) -> Fi
 
 
 def _linear_model(
-    run: Run, peak: Peak, whitener: Array
+    run: Run, peak: Peak, whitener: np.ndarray
 ) -> tuple[Array, Array, Array, list[str]]:
     """T with the prior's rows, the prior's r, the limits of δ, and who is at one of them.
 
@@ -139,13 +139,8 @@ def _linear_model(
     step = _STEP * np.minimum(np.ptp(limits, axis=0), 1)
     rows, offsets = prior_as_measurements(run, peak.point, step / per_sigma)
     rows /= np.maximum(step, 1e-300)
-    at_edge = constrained & (np.abs(limits).min(axis=0) <= 0.1 * step)
-    return (
-        np.vstack([tangents / per_sigma, rows]),
-        offsets,
-        limits,
-        np.array(run.names)[at_edge].tolist(),
-    )
+    at_edge = compress(run.names, constrained & (np.abs(limits).min(axis=0) <= 0.1 * step))
+    return np.vstack([tangents / per_sigma, rows]), offsets, limits, list(at_edge)
 
 
 def _mocks_behind(run: Run, theory: Theories) -> float:
@@ -161,7 +156,8 @@ def _simulate(
     if run.theory.has_simulator:
         return run.simulate_by_theory(np.tile(point, (count, 1)), rng)
     if not theory.has_powers:
-        return run.stand_in().draw(theory.xi, count, rng)
+        plain = replace(run.settings, covariance_correction="none")
+        return stand_in(run.bundle, run.field, plain).draw(theory.xi, count, rng)
 
     shortcut = run.bundle.shortcut(run.field, theory.mode_powers[None])
 

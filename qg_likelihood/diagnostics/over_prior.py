@@ -3,13 +3,12 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from cobaya.log import LoggedError, NoLogging
 
 from qg_likelihood._support import options
@@ -20,16 +19,17 @@ from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.bundle.survey import SurveyBundle, SurveyRecipe
 from qg_likelihood.calibration import Input, lags, read_input, require_lags
 from qg_likelihood.calibration.job import Job
-from qg_likelihood.calibration.simulated import simulate_rows
+from qg_likelihood.calibration.simulated import share_out, simulate_rows
 from qg_likelihood.cobaya_plugin.inputs import blocks_of
 from qg_likelihood.cobaya_plugin.theory import XiTheory
 from qg_likelihood.diagnostics.run import Run, choose_likelihood, naming_run, read_run
 from qg_likelihood.diagnostics.submodel import build_model, submodel
-from qg_likelihood.diagnostics.theory import checked_result
+from qg_likelihood.diagnostics.theory import checked_result, inverse_of
 from qg_likelihood.diagnostics.trials import NO_SIMULATOR, draw_from_prior
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import SpectralField
 from qg_likelihood.fields.binned import BinnedField
+from qg_likelihood.forms.base import powers_give
 from qg_likelihood.forms.quasi_gaussian import at_fiducial
 from qg_likelihood.maths.range_fit import best_fit
 from qg_likelihood.readers.spectrum import TableBlock
@@ -38,18 +38,6 @@ from qg_likelihood.readers.surveys.layout import field_and_covariance
 logger = logging.getLogger("qg_likelihood")
 
 _BY_THEORY = 20_000  # simulations, unless the input says
-#: Of ξ, relative to its largest entry: far above rounding, and far below any scatter.
-_MISFIT = 1e-6
-
-
-@dataclass(frozen=True)
-class _TheoryRecipe(SpectrumRecipe):
-    """Even lags at the powers that a theory gave. `spectrum` only says which theory."""
-
-    powers: Array
-
-    def mode_powers(self, /, **changes: float) -> Array:
-        return self.powers
 
 
 def calibrate_at(
@@ -88,7 +76,7 @@ def calibrate_at(
         rows = TableBlock(file=_as_rows(field, powers), pivot=_table_of(given).pivot)
         bundle = given.changed(spectrum=rows.to_options()).calibrate(job)
     else:
-        label = {"model": f"that of {path.name}", **theory.point}
+        label = {"model": f"that of {path.name}", **theory.point}  # only for the record
         with given.naming():
             if given.block.get("range") is not None:
                 raise InputError(
@@ -96,10 +84,7 @@ def calibrate_at(
                     "theory, leave it out and add --over RUN.yaml."
                 )
             recipe = SpectrumRecipe.from_options(given.block | {"spectrum": label})
-            bundle = lags.calibrate_fiducial(
-                _TheoryRecipe(**vars(recipe), powers=powers), job
-            )
-        bundle = replace(bundle, recipe=recipe)
+            bundle = lags.calibrate_fiducial(recipe, powers, job)
     if isinstance(earlier, SurveyBundle):  # the matrix has come without its file's name
         named = replace(bundle.recipe, covariance=earlier.recipe.covariance)  # type: ignore[call-arg]
         bundle = replace(bundle, recipe=named)
@@ -140,9 +125,8 @@ class _TheoryAtPoint:
                     f"method, or leave --at out and give the input a `spectrum`."
                 ) from None
             xi = self._evaluate("xi", complete, complete.size)
-            xi_per_power = complete.expected_xi(np.eye(len(field.wavenumbers)))
-            powers = np.maximum(xi @ scipy.linalg.pinv(xi_per_power), 0.0)
-            if np.abs(powers @ xi_per_power - xi).max() > _MISFIT * np.abs(xi).max():
+            powers = inverse_of(complete)(xi)
+            if not powers_give(complete, powers, xi):
                 raise InputError(
                     f"at {self.describe()}, no spectrum of this field has the theory's xi. "
                     f"Give the theory get_mode_powers(field), or calibrate with --mocks."
@@ -264,7 +248,7 @@ def calibrate_over(
     rng = np.random.default_rng([seed, 2])
     size = min(count, lags.N_THEORIES)
     points, _, theories = draw_from_prior(run, size, rng, spread=lags.towards_edges)
-    which = lags.share_out(count, size)
+    which = share_out(count, size)
     if run.theory.has_simulator:
         with job.bar(len(job.team.share(count))) as bar:
             xi = run.simulate_by_theory(points[which], rng, bar.update)
@@ -275,7 +259,7 @@ def calibrate_over(
                 f"{run.source}: at {run.describe(points[np.argmin(usable)])} the spectrum "
                 f"is negative, zero or not finite. Narrow the prior, or give --range."
             )
-        xi = simulate_rows(field, lambda rows: powers[which[rows]], count, [seed, 1], job)
+        xi = simulate_rows(field, powers, count, [seed, 1], job)
     else:
         raise InputError(f"{run.source}: a range is simulated, and {NO_SIMULATOR}")
     with naming(run.source):

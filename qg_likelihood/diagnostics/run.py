@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from qg_likelihood.cobaya_plugin.theory import XiTheory
 from qg_likelihood.diagnostics.submodel import build_model, submodel
 from qg_likelihood.diagnostics.theory import RunTheory, Theories
 from qg_likelihood.errors import InputError
-from qg_likelihood.forms import Form, Settings, find_form, stand_in
+from qg_likelihood.forms import Settings, find_form
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.readers.selection import DataOptions, select_for
 
@@ -197,11 +196,6 @@ class Run:
                 self.done["simulations"] += 1
                 done()
         return self.team.join(xi)
-
-    def stand_in(self) -> Form:
-        """The form to draw measurements from, where nothing can simulate them."""
-        plain = replace(self.settings, covariance_correction="none")
-        return stand_in(self.bundle, self.field, plain)
 
     def describe(self, point: Array, digits: int = 4) -> str:
         """A point as ``A=1.2 k0=0.9``."""

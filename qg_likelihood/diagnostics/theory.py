@@ -1,6 +1,6 @@
 """What a user's Cobaya theory can give for one field, and how to ask it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -56,31 +56,25 @@ class RunTheory:
         self, build: Callable[[dict[str, Any]], Any], form: Form, product: str
     ) -> None:
         self._build, self._form, self._field = build, form, form.field
-        request = {"field": form.field}
+        self._product, request = product, {"field": form.field}
         self.model = build({product: request})
         theories = self.model.theory.values()
         self._simulators = [t.simulate_xi for t in theories if hasattr(t, "simulate_xi")]
-        self._gives_powers, self._complete = False, None
-        if isinstance(form.field, SpectralField):
-            self._gives_powers = any(hasattr(t, "get_mode_powers") for t in theories)
-            self._complete = None if self._simulators else form.field.invertible()
-        if self._gives_powers:
-            self.model.add_requirements({"mode_powers": request})
-        self._get = getattr(self.model.provider, f"get_{product}")
-        self._take = {"xi": self._from_xi, "mode_powers": self._from_powers}[product]
+        #: Whether the theory has a method ``simulate_xi``.
+        self.has_simulator = bool(self._simulators)
+        #: How many mode powers there may be a way to get.
+        self.n_powers = 0
+        self._get_powers = self._complete = None
+        if isinstance(field := form.field, SpectralField):
+            if any(hasattr(theory, "get_mode_powers") for theory in theories):
+                self.model.add_requirements({"mode_powers": request})
+                self._get_powers = self.model.provider.get_mode_powers  # slow to look up
+            self._complete = None if self.has_simulator else field.invertible()
+            if self._get_powers or self._complete:
+                self.n_powers = len(field.wavenumbers)
+        self._get_mean = getattr(self.model.provider, f"get_{product}")
         #: Whether some powers were found from ξ, which is too noisy for faint modes.
         self.recovered_powers = False
-
-    @property
-    def has_simulator(self) -> bool:
-        """Whether the theory has a method ``simulate_xi``."""
-        return bool(self._simulators)
-
-    @property
-    def n_powers(self) -> int:
-        """How many mode powers there may be a way to get."""
-        possible = self._gives_powers or self._complete is not None
-        return len(self._field.spectral().wavenumbers) if possible else 0
 
     def suits(self, form: type[Form]) -> bool:
         """Whether the theory gives what this form needs."""
@@ -88,58 +82,46 @@ class RunTheory:
 
     def current(self, point: Array, *, with_powers: bool) -> tuple[Array, Array | None]:
         """ξ as the chain would see it, and the powers that give it if they are known."""
-        return self._take(self._get(self._field), point, with_powers)
-
-    def _from_powers(self, result: Any, point: Array, _: bool) -> tuple[Array, Array]:
-        powers = checked_result(result, "get_mode_powers", self.n_powers)
-        return self._field.spectral().expected_xi(powers), powers
-
-    def _from_xi(
-        self, result: Any, point: Array, with_powers: bool
-    ) -> tuple[Array, Array | None]:
+        result = self._get_mean(self._field)
+        if self._product == "mode_powers":
+            powers = checked_result(result, "get_mode_powers", self.n_powers)
+            return self._field.spectral().expected_xi(powers), powers
         xi = checked_result(self._form.expected_xi(result), "get_xi", self._field.size)
-        if not with_powers:
-            return xi, None
-        for source in self._given_powers, self._recovered_powers:
-            powers = source(point)
-            if powers is not None and powers_give(self._field, powers, xi):
-                return xi, powers
+        if with_powers:
+            for powers in self._candidates(point):
+                if powers_give(self._field, powers, xi):
+                    return xi, powers
         return xi, None
 
-    def _given_powers(self, point: Array) -> Array | None:
-        if not self._gives_powers:
-            return None
-        result = self._get_powers(self._field)
-        return checked_result(result, "get_mode_powers", self.n_powers)
+    def _candidates(self, point: Array) -> Iterator[Array]:
+        """The powers that the theory gives, and then those that its ξ determines."""
+        if self._get_powers:
+            result = self._get_powers(self._field)
+            yield checked_result(result, "get_mode_powers", self.n_powers)
+        if self._complete:
+            model, inverse = self._inversion
+            model.logposterior(point)
+            xi = as_floats(model.provider.get_xi(self._complete), "the result of get_xi")
+            if xi.shape == (self._complete.size,):
+                self.recovered_powers = True
+                yield inverse(xi)
 
     @cached_property
-    def _get_powers(self) -> Callable[[Any], Any]:
-        return self.model.provider.get_mode_powers  # slow to look up
-
-    def _recovered_powers(self, point: Array) -> Array | None:
-        if self._complete is None:
-            return None
-        model, powers_per_xi = self._inversion
-        model.logposterior(point)
-        xi = as_floats(model.provider.get_xi(self._complete), "the result of get_xi")
-        if xi.shape != (self._complete.size,):
-            return None
-        self.recovered_powers = True
-        return np.maximum(xi @ powers_per_xi, 0.0)
-
-    @cached_property
-    def _inversion(self) -> tuple[Any, Array]:
+    def _inversion(self) -> tuple[Any, Callable[[Array], Array]]:
         """A model of its own, so that the run's theory is asked for one field alone."""
         assert self._complete is not None
-        xi_per_power = self._complete.expected_xi(np.eye(self.n_powers))
-        return self._build({"xi": {"field": self._complete}}), scipy.linalg.pinv(
-            xi_per_power
-        )
+        return self._build({"xi": {"field": self._complete}}), inverse_of(self._complete)
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """One measurement from the theory's own simulator."""
         drawn = self._simulators[0](self._field, rng)
         return checked_result(drawn, "simulate_xi", self._field.size)
+
+
+def inverse_of(field: SpectralField) -> Callable[[Array], Array]:
+    """From ξ to the mode powers, for a field that `SpectralField.invertible` gave."""
+    powers_per_xi = scipy.linalg.pinv(field.expected_xi(np.eye(len(field.wavenumbers))))
+    return lambda xi: np.maximum(xi @ powers_per_xi, 0.0)
 
 
 def checked_result(result: Any, method: str, size: int) -> Array:

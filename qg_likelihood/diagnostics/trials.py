@@ -107,26 +107,19 @@ def draw_from_prior(
     They are drawn from the one-dimensional priors, then accepted by the external ones.
     `spread` may move the uniform numbers behind them.
     """
-    batches = []
+    batches, highest = [], -np.inf
     for _ in range(_MOST_BATCHES):
         points = run.from_unit_cube(spread(rng.random((max(count, 256), len(run.names)))))
         log_prior, log_external, theories = run.evaluate(points, with_powers=True)
-        allowed = log_external > -np.inf
         # A point is accepted with the probability prior / its maximum.
         headroom = log_external + rng.exponential(size=len(points))
-        columns = (
-            points,
-            log_prior,
-            theories.xi,
-            theories.mode_powers,
-            log_external,
-            headroom,
-        )
-        batches.append([column[allowed] for column in columns])
-        points, log_prior, xi, powers, log_external, headroom = (
+        highest = max(highest, log_external.max())
+        columns = headroom, points, log_prior, theories.xi, theories.mode_powers
+        batches.append([column[log_external > -np.inf] for column in columns])
+        headroom, points, log_prior, xi, powers = (
             np.concatenate(column) for column in zip(*batches, strict=True)
         )
-        accepted = np.flatnonzero(headroom > log_external.max(initial=-np.inf))[:count]
+        accepted = np.flatnonzero(headroom > highest)[:count]
         if len(accepted) == count:
             return points[accepted], log_prior[accepted], Theories(xi, powers)[accepted]
     raise InputError(
