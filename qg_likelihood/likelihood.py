@@ -19,19 +19,7 @@ from qg_likelihood.forms.validity import BURN_IN, NEVER, ChainMonitor
 from qg_likelihood.readers.selection import DataOptions, cuts_of, select_for
 
 #: The keywords of `XiLikelihood` that every sampler's input may set.
-OPTIONS = (
-    "bundle",
-    "form",
-    "data",
-    "data_column",
-    "xi0",
-    "n_lags",
-    "cuts",
-    "y_covariance",
-    "covariance_correction",
-    "scale_by",
-    "add_constraint",
-)
+OPTIONS = ("bundle", "form", *asdict(DataOptions()), *asdict(Settings()))
 
 
 class XiLikelihood:
@@ -190,15 +178,16 @@ class XiLikelihood:
             raise InputError(
                 f"this form takes the theory as {self.needs}=..., and nothing beside it."
             )
-        theory = self._form.vector(
-            None if xi is None else self._form.expected_xi(xi),
-            None if mode_powers is None else self._checked(mode_powers),
-        )
-        if xi is not None and mode_powers is not None and self._powers_agreed:
-            self._compare(theory, self._checked(mode_powers))
-        if theory.ndim > 1:
-            return self._of_batch(theory)
+        xi = None if xi is None else self._form.expected_xi(xi)
+        powers = None if mode_powers is None else self._checked(mode_powers)
+        theory = self._form.vector(xi, powers)
+        if xi is not None and powers is not None and self._powers_agreed:
+            self._compare(theory, powers)
         value = self._log_l(theory)
+        if theory.ndim > 1:
+            if (impossible := value == -math.inf).any():
+                self._report(theory[impossible][0])
+            return value
         if value == -math.inf:
             self._report(theory)
             return value
@@ -215,13 +204,6 @@ class XiLikelihood:
                 "The theory's mode powers do not give its xi. Wherever that is so, xi is "
                 "the mean, and the scatter is that of a spectrum inferred from it."
             )
-
-    def _of_batch(self, theories: Array) -> Array:
-        rows = theories.reshape(-1, theories.shape[-1])
-        values = self._log_l(rows)
-        if (impossible := values == -np.inf).any():
-            self._report(rows[np.argmax(impossible)])
-        return values.reshape(theories.shape[:-1])
 
     def _checked(self, mode_powers: ArrayLike) -> Array:
         powers = as_floats(mode_powers, "the theory's mode_powers")

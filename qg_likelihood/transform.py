@@ -201,7 +201,10 @@ def masked_y(xi: Array) -> tuple[Array, np.ndarray]:
         y[block] = np.arctanh(x, out=x).T
 
     starts = range(0, len(rows), size)
-    list((ordered_map if len(starts) > 1 else map)(fill, starts))
+    if len(starts) == 1:  # which does not repay starting threads
+        fill(0)
+    else:
+        list(ordered_map(fill, starts))
     return y.reshape(xi[..., 1:].shape), inside.reshape(xi.shape[:-1])
 
 

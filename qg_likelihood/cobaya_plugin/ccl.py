@@ -273,7 +273,8 @@ class CCLTheory(TemperatureTheory):
     def idle_params(self) -> list[str]:
         """The parameters of those `surveys` that have no likelihood in this model."""
         idle = self._files.keys() - {"", *self.provider.model.likelihood}
-        return [p for p in self.input_params if p.startswith((*(f"{n}_" for n in idle),))]
+        prefixes = tuple(f"{name}_" for name in idle)
+        return [name for name in self.input_params if name.startswith(prefixes)]
 
     def _check_parameters(self) -> None:
         """Refuse a parameter that would do nothing, or move two different samples."""

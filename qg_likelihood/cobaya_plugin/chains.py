@@ -3,8 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -49,6 +48,7 @@ class Chain:
         Only a Markov chain loses the fraction `burn_in`. A tempered one is cooled.
         """
         prefix = _prefix(root)
+        logging.root.addFilter(_is_no_outlier_fraction)
         try:
             updated = Path(OutputReadOnly(prefix).file_updated)
             info = yaml_load_file(str(updated)) if updated.is_file() else {}
@@ -65,6 +65,8 @@ class Chain:
                 f"cannot read a chain at {prefix} ({error}). Give the `output` of a Cobaya "
                 f"run that has written samples, such as chains/measured."
             ) from None
+        finally:
+            logging.root.removeFilter(_is_no_outlier_fraction)
         # By their options, since neither a subclass nor `external` is named in the file.
         blocks = [
             block
@@ -114,24 +116,14 @@ def _chain_files(prefix: str) -> list[str]:
     return chainFiles(prefix) if Path(f"{prefix}.paramnames").is_file() else []
 
 
-@contextmanager
-def _without_outlier_fraction() -> Iterator[None]:
+def _is_no_outlier_fraction(record: logging.LogRecord) -> bool:
     """Mute what GetDist logs for any row with 1/500 of the weight, as sound chains have.
 
     `plot` counts the independent samples instead.
     """
-
-    def keep(record: logging.LogRecord) -> bool:
-        return not str(record.msg).startswith("outlier fraction")
-
-    logging.root.addFilter(keep)
-    try:
-        yield
-    finally:
-        logging.root.removeFilter(keep)
+    return not str(record.msg).startswith("outlier fraction")
 
 
-@_without_outlier_fraction()
 def _read_samples(prefix: str, burn_in: float) -> getdist.MCSamples:
     if not (files := _chain_files(prefix)):
         raise FileNotFoundError("it has no samples")

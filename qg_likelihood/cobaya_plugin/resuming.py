@@ -53,7 +53,7 @@ class Resumable(Theory):
         The hash has a part for each of the `files`, with a dot between them.
         """
         self._content_hash, self._guarded, self._is_guarded = content_hash, files, False
-        if chain := _chain_of_run(self.get_name()):
+        if chain := _files_of_run(self.get_name()):
             self._guard(chain)
         else:  # as in `post`, where Cobaya hands back the recorded version
             self._refuse(
@@ -66,7 +66,7 @@ class Resumable(Theory):
         super().set_cache_size(n)
         if self.provider is None or self._is_guarded:
             return
-        if chain := _chain_of_sampler(self.get_name()):
+        if chain := _files_of_sampler(self.get_name()):
             self._guard(chain)
         else:
             self.mpi_warning(
@@ -75,13 +75,13 @@ class Resumable(Theory):
                 " or the ".join(self._guarded),
             )
 
-    def _guard(self, chain: "_Chain") -> None:
+    def _guard(self, chain: "_RunFiles") -> None:
         self._is_guarded = True
         if chain.output:
             changed = self._record(chain) if mpi.is_main_process() else None
             self._refuse(mpi.share_mpi(changed), "start afresh with --force")
 
-    def _record(self, chain: "_Chain") -> str | None:
+    def _record(self, chain: "_RunFiles") -> str | None:
         """Keep the hash beside the chain, and return what changed if that bars resuming."""
         current = self._content_hash
         if not chain.output.is_resuming():
@@ -120,7 +120,7 @@ class Resumable(Theory):
 
 
 @dataclass(frozen=True)
-class _Chain:
+class _RunFiles:
     """The files of the run that is starting. `output` is false if it writes none."""
 
     output: Output
@@ -151,23 +151,23 @@ class _Chain:
         write_all({self.hash_file: f"{content_hash}\n".encode()}, overwrite=True)
 
 
-def _chain_of_run(component: str) -> _Chain | None:
-    """That of `cobaya.run`, which is known before the model is built."""
+def _files_of_run(component: str) -> _RunFiles | None:
+    """Those of `cobaya.run`, which are known before the model is built."""
     # Not by identity: `python -m cobaya.run` compiles that function a second time.
     runs = (frame for frame in callers() if frame.f_code == cobaya.run.__code__)
     known = next((frame.f_locals for frame in runs), {})
     for value in known.values():
         if isinstance(value, Output):
-            return _Chain(value, component, bool(known.get("allow_changes")))
+            return _RunFiles(value, component, bool(known.get("allow_changes")))
     return None
 
 
-def _chain_of_sampler(component: str) -> _Chain | None:
-    """That of the sampler that is being set up, as by ``get_sampler``."""
+def _files_of_sampler(component: str) -> _RunFiles | None:
+    """Those of the sampler that is being set up, as by ``get_sampler``."""
     for frame in callers():
         sampler = frame.f_locals.get("self")
         if isinstance(sampler, Sampler) and sampler.output is not None:
-            return _Chain(sampler.output, component)
+            return _RunFiles(sampler.output, component)
     return None
 
 

@@ -64,12 +64,13 @@ class Component(Theory):
         """
         model, derived = self.provider.model, self._derived_by_others()
         unset = [name for name in optional if name not in self._given()]
-        for name in set(unset) & set(model.parameterization.derived_params()) - derived:
+        late = set(model.parameterization.derived_params()) - derived
+        if too_late := [name for name in unset if name in late]:
             raise LoggedError(
                 self.log,
                 "%s is computed only after the likelihood, so the spectrum cannot use it. "
                 "In params, write its function under `value`, not `derived`.",
-                name,
+                too_late[0],
             )
         if found := [name for name in unset if name in derived]:
             self.log.info("Taking %s from another component.", ", ".join(found))
@@ -174,12 +175,10 @@ class XiTheory(SpectrumTheory):
         return self._spectrum.required + self._spectrum.optional
 
     def _add(self, field: SpectralField) -> None:
-        for name in field.labels.keys() & self.input_params:
-            own = (
-                "sightlines have their own redshifts"
-                if name == "z"
-                else "field has its own tracers"
-            )
+        if name := next((p for p in self.input_params if p in field.labels), None):
+            own = "field has its own tracers"
+            if name == "z":
+                own = "sightlines have their own redshifts"
             raise InputError(f"The {own}; remove {name} from params.")
         self._powers.append(self._spectrum.on(field))
 

@@ -116,7 +116,7 @@ class Form(ABC):
             if step and theory.ndim == 1:
                 value = step(theory) + constant
                 return value if value > impossible else impossible
-            theories = np.atleast_2d(theory)
+            theories = theory.reshape(-1, theory.shape[-1])
             values = np.empty((len(rows), len(theories)))
             for start in range(0, len(theories), size):
                 values[:, start : start + size] = table(theories[start : start + size])

@@ -77,21 +77,16 @@ class GaussianAtThetaForm(PowersForm):
 
     title = "Gaussian, covariance at θ"
 
-    def __init__(self, bundle: Bundle, field: Field, settings: Settings) -> None:
-        super().__init__(bundle, field, settings)
-        modes = self.modes
-        self._xi_per_power, self._root = modes.xi_per_power, modes.covariance_root
-
     def _table(self, data: Array) -> Table:
-        n = len(self.kept)
+        n, modes = len(self.kept), self.modes
 
         def log_l(theories: Array) -> Array:
             usable = self.field.usable(theories)
             powers = np.where(usable[:, None], theories, 1.0)
-            r = np.asarray(np.linalg.qr(self._root(powers), mode="r"))
+            r = np.asarray(np.linalg.qr(modes.covariance_root(powers), mode="r"))
             usable &= np.diagonal(r, 0, 1, 2).all(axis=1)
             r[~usable] = np.eye(n)
-            mean, inverse = powers @ self._xi_per_power, np.linalg.inv(r)
+            mean, inverse = powers @ modes.xi_per_power, np.linalg.inv(r)
             diagonal = np.diagonal(r, 0, 1, 2).copy()
             whitened = (((xi[:n] - mean)[:, None, :] @ inverse)[:, 0] for xi in data)
             return np.where(usable, [_log_normal(diagonal, z) for z in whitened], -np.inf)
@@ -99,13 +94,13 @@ class GaussianAtThetaForm(PowersForm):
         return log_l
 
     def _step(self, data: Array) -> Step:
-        n = len(self.kept)
+        n, modes = len(self.kept), self.modes
 
         def log_l(powers: Array) -> float:
             if not self.field.usable(powers):
                 return -math.inf
-            r = dgeqrf(self._root(powers))[0][:n]
-            z = dtrsv(r, data[:n] - powers.dot(self._xi_per_power), trans=1)
+            r = dgeqrf(modes.covariance_root(powers))[0][:n]
+            z = dtrsv(r, data[:n] - powers.dot(modes.xi_per_power), trans=1)
             return float(_log_normal(r.diagonal(), z))
 
         return log_l

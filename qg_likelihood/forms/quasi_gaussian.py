@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qg_likelihood._support.arrays import Array, Flags
-from qg_likelihood.bundle import Bundle, FiducialBundle, RangeBundle
+from qg_likelihood.bundle import Bundle, ExactBundle, FiducialBundle, RangeBundle
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import BATCH_VALUES, Form, Settings, Step, Table
@@ -72,7 +72,9 @@ class QuasiGaussianForm(Form):
             bundle, n, settings.y_covariance, settings.covariance_correction
         )
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
-        self._by_xi0 = (settings.scale_by or bundle.default_scale_by) == "xi0"
+        papers = isinstance(bundle, ExactBundle) and (bundle.field.modes.shapes == 1).all()
+        # Unless the user says, ξ0 carries the amplitude only in the paper's own field.
+        self._by_xi0 = settings.scale_by == "xi0" if settings.scale_by else papers
 
     @classmethod
     def require(cls, bundle: Bundle) -> None:

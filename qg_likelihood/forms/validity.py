@@ -27,6 +27,11 @@ _SHORTEST_STRIDE, _LONGEST_STRIDE = 16, 1024
 #: A chain proposes points further out than those that it keeps, so a smaller share of
 #: distant proposals says nothing of the posterior.
 _LEAST_SHARE = 0.25
+#: Where a theory is, whose `Distance` of this name is too far.
+_WHEREABOUTS = {
+    "range": "outside the bundle's range",
+    "last_lag": "at spectra too steep for so few lags",
+}
 
 
 class Distance(NamedTuple):
@@ -102,17 +107,8 @@ class ChainMonitor:
                 "trusted. Unless this is still burn-in, run `qg-likelihood check` on this "
                 "input. It says whether the posterior is there too, and what to change.",
                 100 * len(far) / _WINDOW,
-                _whereabouts(far[-1]),
+                _WHEREABOUTS.get(far[-1], f"far from the bundle's fiducial in {far[-1]}"),
             )
             return NEVER
         self._stride, self._seen = min(4 * self._stride, _LONGEST_STRIDE), []
         return self._stride
-
-
-def _whereabouts(name: str) -> str:
-    """Where a theory is, whose `Distance` of this name is too far."""
-    own = {
-        "range": "outside the bundle's range",
-        "last_lag": "at spectra too steep for so few lags",
-    }
-    return own.get(name, f"far from the bundle's fiducial in {name}")

@@ -79,12 +79,8 @@ class Flexibility(NamedTuple):
 
     def orders(self) -> Array:
         """The order of each term in each feature, lowest degree first."""
-        rows: list[tuple[int, ...]] = [()]
-        for _ in range(self.features):
-            pairs = product(rows, range(self.degree + 1))
-            rows = [
-                (*row, order) for row, order in pairs if sum(row) + order <= self.degree
-            ]
+        every = product(range(self.degree + 1), repeat=self.features)
+        rows = [row for row in every if sum(row) <= self.degree]
         return np.array(sorted(rows, key=sum), dtype=np.float64)
 
 

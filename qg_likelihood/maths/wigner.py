@@ -39,13 +39,9 @@ def _coefficients(m: int, n: int, ell_max: int) -> tuple[Array, Array, Array, Ar
     """ℓ, a₊, b and a₋ of the recurrence."""
     ell = np.arange(m, ell_max + 1.0)
     up = np.sqrt(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2))
+    up /= (ell + 1) * (2 * ell + 1)
     down = np.sqrt((ell**2 - m**2) * (ell**2 - n**2)) / np.maximum(ell, 1) / (2 * ell + 1)
-    return (
-        ell,
-        up / ((ell + 1) * (2 * ell + 1)),
-        m * n / np.maximum(ell * (ell + 1), 1),
-        down,
-    )
+    return ell, up, m * n / np.maximum(ell * (ell + 1), 1), down
 
 
 def _lowest(m: int, n: int, h: Array) -> Array:

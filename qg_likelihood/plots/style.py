@@ -15,14 +15,8 @@ from qg_likelihood._support.files import atomic_write
 from qg_likelihood.errors import InputError
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
-BLUE, RED, GREEN, PURPLE, ORANGE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
+PURPLE, ORANGE, SKY = "#CC79A7", "#E69F00", "#56B4E9"
 
 #: A form has this colour in every figure.
 FORM_COLOURS = {

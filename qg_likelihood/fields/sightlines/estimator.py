@@ -33,7 +33,9 @@ def trend_count(remove_mean: bool, remove_slope: bool) -> int:
         raise InputError(
             "a slope cannot be removed while the mean is kept; remove both, or neither."
         )
-    return bool(remove_mean) + remove_slope
+    if remove_slope:
+        return 2
+    return 1 if remove_mean else 0
 
 
 @dataclass(frozen=True)

@@ -92,18 +92,11 @@ class SightlinesField(LagField, SpectralField):
             raise InputError("the scales differ over a thousand times; check their units.")
         pixels = int(self._survey.column("count") @ self._survey.column("n_pixels"))
         limits.check(pixels, limits.VALUES, "the pixels of all sightlines", "Rebin them.")
-        size, remedy = (
-            wave_count(self._quadrature.longest),
-            "or split the longest sightline.",
-        )
+        size, split = wave_count(self._quadrature.longest), "split the longest sightline"
         terms = int(min(size * self._quadrature.k_max / np.pi, 1e18))
-        limits.check(terms, limits.WAVES, "the k to sum over", f"Lower k_max, {remedy}")
-        limits.check(
-            self.n_lags * size,
-            limits.VALUES,
-            "its waves times n_lags",
-            f"Lower n_lags, {remedy}",
-        )
+        limits.check(terms, limits.WAVES, "the k to sum over", f"Lower k_max, or {split}.")
+        remedy = f"Lower n_lags, or {split}."
+        limits.check(self.n_lags * size, limits.VALUES, "its waves times n_lags", remedy)
         if terms < 4:
             raise InputError(
                 "k_max or the resolution leaves no power in the field; check its unit."

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,8 @@ class Lines:
     quadrature: Quadrature
     unit: float
     n_lags: int
+    _cache: dict[tuple[int, float, float], Waves] = field(default_factory=dict)
+    _responses: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @cached_property
     def redshift_grid(self) -> tuple[Array | None, Array]:
@@ -166,11 +168,3 @@ class Lines:
     def _widths(self) -> list[float]:
         scale = self.survey.column("scale")
         return (scale / scale.max()).tolist()
-
-    @cached_property
-    def _cache(self) -> dict[tuple[int, float, float], Waves]:
-        return {}
-
-    @cached_property
-    def _responses(self) -> dict[int, tuple[Array, Array]]:
-        return {}

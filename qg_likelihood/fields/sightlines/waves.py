@@ -38,6 +38,11 @@ _COARSE = 257  # the slow waves of a long sightline are interpolated from so man
 _COARSE_ALIASES = 512  # and the power that is aliased to its fast waves, from so many
 
 
+def _fading(steps: np.ndarray) -> Array:
+    """One kind of wave's share of the power, so many steps Δk past the handover."""
+    return erfc(steps / _HANDOVER_WIDTH) / 2
+
+
 def wave_count(n_pixels: int) -> int:
     """How many fast waves make up a sightline."""
     return fft.next_fast_len(max(2 * n_pixels, 64), real=True)
@@ -196,7 +201,7 @@ class Waves:
         size, dk = self._size, np.pi / self._size
         end, resume = math.ceil(self._k_max / dk - 1e-9), size * (1 + self._smooth_zones)
         index = np.append(np.arange(min(size, end)), np.arange(resume, end))
-        share = erfc((_HANDOVER - 0.5 - index) / _HANDOVER_WIDTH) / 2
+        share = _fading(_HANDOVER - 0.5 - index)
         return self._folded(index, size, share)
 
     @cached_property
@@ -233,7 +238,7 @@ class Waves:
         matrix = np.zeros((len(k), len(self.quadrature.wavenumbers)))
         matrix[:N_LOWEST, :N_LOWEST] = np.eye(N_LOWEST)
         matrix[N_LOWEST:, N_LOWEST:] = self._from_nodes(middle[0]).toarray()
-        share = erfc((k / dk - _HANDOVER) / _HANDOVER_WIDTH) / 2
+        share = _fading(k / dk - _HANDOVER)
         return k, self._variances(k, widths * share)[:, None] * matrix
 
     def _variances(self, k: Array, widths: Array) -> Array:
