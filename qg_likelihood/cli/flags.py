@@ -1,4 +1,4 @@
-"""Flags that several commands share, and the types of their values."""
+"""How flags are declared, those that several commands share, and their values' types."""
 
 import math
 from argparse import (
@@ -9,10 +9,11 @@ from argparse import (
     BooleanOptionalAction,
     Namespace,
 )
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from qg_likelihood._support.files import expand_home
+from qg_likelihood.errors import InputError
 
 
 def refuse_repeats(parser: ArgumentParser) -> None:
@@ -48,62 +49,78 @@ class _ByName(Action):
         setattr(args, self.dest, [*getattr(args, self.dest), *pairs])
 
 
-def output_file(sub: ArgumentParser, metavar: str) -> None:
-    sub.add_argument(
-        "-o",
-        "--output",
-        type=expand_home,
-        required=True,
-        metavar=metavar,
-        help="Write this file.",
-    )
+_PAIRS: dict[str, Any] = {"nargs": "+", "action": _ByName, "default": []}
 
 
-def output_folder(sub: ArgumentParser, default: str) -> None:
-    sub.add_argument(
-        "-o",
-        "--output",
-        type=expand_home,
-        default=default,
-        metavar="DIR",
-        help="Write into this folder. The default is %(default)s.",
-    )
+class Adder:
+    """Adds flags to a parser, or to one of its groups."""
+
+    def __init__(self, parser: Any) -> None:
+        self.argument = parser.add_argument
+
+    def option(self, usage: str, text: str, parse: Any = None, **rest: Any) -> None:
+        """A flag with a value, by its `usage` such as ``--rebin N`` and its help."""
+        name, _, value = usage.partition(" ")
+        self.argument(name, metavar=value or None, type=parse, help=text, **rest)
+
+    def repeated(self, usage: str, text: str, parse: Any = None, **rest: Any) -> None:
+        """An `option` that may be given several times."""
+        self.option(usage, text, parse, action="append", default=[], **rest)
+
+    def assignments(self, name: str, text: str) -> None:
+        """A flag that takes pairs such as ``A=1.2``."""
+        self.option(f"{name} NAME=VALUE", text, _assignment, **_PAIRS)
+
+    def intervals(self, name: str, text: str) -> None:
+        """A flag that takes pairs such as ``A=0.3:3``."""
+        self.option(f"{name} NAME=LOW:HIGH", text, _interval, **_PAIRS)
+
+    def switch(self, name: str, text: str) -> None:
+        """A flag without a value."""
+        self.argument(name, action="store_true", help=text)
+
+    def output_file(self, metavar: str) -> None:
+        self._output(metavar=metavar, required=True, help="Write this file.")
+
+    def output_folder(self, default: str) -> None:
+        text = "Write into this folder. The default is %(default)s."
+        self._output(metavar="DIR", default=default, help=text)
+
+    def _output(self, **rest: Any) -> None:
+        self.argument("-o", "--output", type=expand_home, **rest)
+
+    def force(self) -> None:
+        self.argument(
+            "-f", "--force", action="store_true", help="Replace files that exist."
+        )
+
+    def mpi(self) -> None:
+        text = "Work alone, even under mpiexec."
+        self.argument("--no-mpi", dest="mpi", action="store_false", help=text)
+
+    def seed(self) -> None:
+        text = "Seed the random numbers with this. The default is %(default)s."
+        self.option("--seed", text, whole(0), default=0)
+
+    def run(self) -> None:
+        self.argument("run", metavar="RUN.yaml", help="This is the run's Cobaya input.")
+
+    def run_arguments(self, folder: str) -> None:
+        self.run()
+        self.output_folder(folder)
+        self.which_likelihood()
+        self.seed()
+
+    def which_likelihood(self) -> None:
+        self.option("--likelihood NAME", "Use this likelihood, if the run has several.")
 
 
-def force(sub: ArgumentParser) -> None:
-    sub.add_argument("-f", "--force", action="store_true", help="Replace files that exist.")
-
-
-def mpi(sub: ArgumentParser) -> None:
-    sub.add_argument(
-        "--no-mpi", dest="mpi", action="store_false", help="Work alone, even under mpiexec."
-    )
-
-
-def seed(sub: ArgumentParser) -> None:
-    sub.add_argument(
-        "--seed",
-        type=whole(0),
-        default=0,
-        help="Seed the random numbers with this. The default is %(default)s.",
-    )
-
-
-def run(sub: ArgumentParser) -> None:
-    sub.add_argument("run", metavar="RUN.yaml", help="This is the run's Cobaya input.")
-
-
-def run_arguments(sub: ArgumentParser, folder: str) -> None:
-    run(sub)
-    output_folder(sub, folder)
-    which_likelihood(sub)
-    seed(sub)
-
-
-def which_likelihood(sub: ArgumentParser) -> None:
-    sub.add_argument(
-        "--likelihood", metavar="NAME", help="Use this likelihood, if the run has several."
-    )
+def refuse(args: Namespace, names: Sequence[str], where: str) -> None:
+    """Refuse any of these flags that is given, since it has no use `where`."""
+    for name in names:
+        value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
+        if value is not None and value is not False and value != []:
+            raise InputError(f"{flag} has no use {where}; leave it out.")
 
 
 def _number(text: str) -> float:
@@ -135,27 +152,20 @@ def number(minimum: float = -math.inf, *, strict: bool = False) -> Callable[[str
     return parse
 
 
+positive = number(0, strict=True)
+
+
 def fraction(text: str) -> float:
     if not 0 <= _number(text) < 1:
         raise ArgumentTypeError(f"{text!r} is not a fraction from 0 to below 1")
     return float(text)
 
 
-def assignment(text: str) -> tuple[str, float]:
+def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
     if not name or not math.isfinite(_number(value)):
         raise ArgumentTypeError(f"{text!r} is not NAME=NUMBER, such as A=1.2")
     return name, float(value)
-
-
-#: The keywords of a flag that takes NAME=VALUE pairs.
-ASSIGNMENTS: dict[str, Any] = {
-    "nargs": "+",
-    "action": _ByName,
-    "type": assignment,
-    "default": [],
-    "metavar": "NAME=VALUE",
-}
 
 
 def _interval(text: str) -> tuple[str, list[float]]:
@@ -163,12 +173,3 @@ def _interval(text: str) -> tuple[str, list[float]]:
     if not name or ends.count(":") != 1:
         raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as A=0.3:3")
     return name, [number()(end) for end in ends.split(":")]
-
-
-INTERVALS: dict[str, Any] = {
-    "nargs": "+",
-    "action": _ByName,
-    "type": _interval,
-    "default": [],
-    "metavar": "NAME=LOW:HIGH",
-}

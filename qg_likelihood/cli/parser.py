@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qg_likelihood._support.files import expand_home
-from qg_likelihood.cli import flags
+from qg_likelihood.cli.flags import Adder, fraction, positive, refuse_repeats, whole
 from qg_likelihood.cli.measure_flags import measure
 from qg_likelihood.version import __version__
 
@@ -69,106 +69,77 @@ def _parser(
         add_help=False,
         **rest,
     )
-    flags.refuse_repeats(parser)
+    refuse_repeats(parser)
     parser.add_argument("-h", "--help", action="help", help="Show this help and exit.")
     return parser
 
 
 def _demo(sub: ArgumentParser) -> None:
-    flags.output_folder(sub, "demo")
+    Adder(sub).output_folder("demo")
 
 
 def _init(sub: ArgumentParser) -> None:
-    sub.add_argument(
-        "folder", type=expand_home, metavar="DIR", help="Write into this folder."
-    )
-    sub.add_argument(
-        "--from",
-        dest="survey",
-        metavar="SURVEY_FILE",
-        help="In place of the examples, write the calibration input and the run for this "
+    add = Adder(sub)
+    add.argument("folder", type=expand_home, metavar="DIR", help="Write into this folder.")
+    add.option(
+        "--from SURVEY_FILE",
+        "In place of the examples, write the calibration input and the run for this "
         "2pt-FITS or SACC file.",
+        dest="survey",
     )
-    flags.force(sub)
+    add.force()
 
 
 def _paper(sub: ArgumentParser) -> None:
-    flags.output_folder(sub, "paper")
-    sub.add_argument(
-        "--only",
-        nargs="+",
-        metavar="FIGURE",
-        help="Make only these: 1 to 14, box_cox, held_out or field.",
+    add = Adder(sub)
+    add.output_folder("paper")
+    add.option(
+        "--only FIGURE", "Make only these: 1 to 14, box_cox, held_out or field.", nargs="+"
     )
-    flags.seed(sub)
+    add.seed()
 
 
 def _calibrate(sub: ArgumentParser) -> None:
-    sub.add_argument(
+    add = Adder(sub)
+    add.argument(
         "input",
         nargs="?",
         metavar="INPUT.yaml",
         help="This is the calibration input. With --at, an earlier bundle will do.",
     )
-    sub.add_argument(
-        "--at",
-        metavar="RUN.yaml",
-        help="Take the fiducial from this run's theory, at its ref values. The input then "
+    add.option(
+        "--at RUN.yaml",
+        "Take the fiducial from this run's theory, at its ref values. The input then "
         "needs no spectrum, and the run's bundle need not exist yet.",
     )
-    sub.add_argument(
-        "--params", **flags.ASSIGNMENTS, help="With --at, use these in place of ref values."
+    add.assignments("--params", "With --at, use these in place of ref values.")
+    add.switch("--no-test-maps", "Do not test a masked field's model on simulated maps.")
+    add.option("--mocks FILE", "Fit to simulated xi, one realisation a row.")
+    add.option(
+        "--theory FILE",
+        "Make a range from the mocks, given the mean xi of each, row by row.",
     )
-    sub.add_argument(
-        "--no-test-maps",
-        action="store_true",
-        help="Do not test a masked field's model on simulated maps.",
-    )
-    sub.add_argument(
-        "--mocks", metavar="FILE", help="Fit to simulated xi, one realisation a row."
-    )
-    sub.add_argument(
-        "--theory",
-        metavar="FILE",
-        help="Make a range from the mocks, given the mean xi of each, row by row.",
-    )
-    sub.add_argument(
-        "--over", metavar="RUN.yaml", help="Make a range by simulating this run's prior."
-    )
-    sub.add_argument(
+    add.option("--over RUN.yaml", "Make a range by simulating this run's prior.")
+    add.intervals(
         "--range",
-        **flags.INTERVALS,
-        help="Simulate across these intervals, as `range` in the input does. With --over, "
+        "Simulate across these intervals, as `range` in the input does. With --over, "
         "they replace these parameters' priors.",
     )
-    flags.which_likelihood(sub)
-    sub.add_argument(
-        "--simulations",
-        type=flags.whole(1),
-        metavar="N",
-        help="With --over, simulate so many. The default is the input's realisations up "
+    add.which_likelihood()
+    add.option(
+        "--simulations N",
+        "With --over, simulate so many. The default is the input's realisations up "
         "to 40000, or 20000 without an input.",
+        whole(1),
     )
-    sub.add_argument(
-        "--spacing",
-        type=flags.number(0, strict=True),
-        metavar="DX",
-        help="The mocks' lags are so far apart. The default is 1.",
+    add.option(
+        "--spacing DX", "The mocks' lags are so far apart. The default is 1.", positive
     )
-    sub.add_argument(
-        "--n-lags",
-        type=flags.whole(2),
-        metavar="N",
-        help="Use only so many of the mocks' lags.",
-    )
-    sub.add_argument(
-        "--column",
-        metavar="NAME",
-        help="The mocks' zero lag is in this column, and not the first.",
-    )
-    flags.output_file(sub, "BUNDLE.npz")
-    flags.force(sub)
-    flags.mpi(sub)
+    add.option("--n-lags N", "Use only so many of the mocks' lags.", whole(2))
+    add.option("--column NAME", "The mocks' zero lag is in this column, and not the first.")
+    add.output_file("BUNDLE.npz")
+    add.force()
+    add.mpi()
 
 
 def _info(sub: ArgumentParser) -> None:
@@ -176,100 +147,84 @@ def _info(sub: ArgumentParser) -> None:
 
 
 def _mock(sub: ArgumentParser) -> None:
-    sub.add_argument("bundle", metavar="BUNDLE", help="This is a path, or toy.")
-    sub.add_argument(
-        "--params",
-        **flags.ASSIGNMENTS,
-        help="Use these in place of the bundle's fiducial parameters.",
-    )
-    sub.add_argument(
-        "--seed",
-        type=flags.whole(0),
-        help="By default a new seed is drawn, and kept in the file.",
-    )
-    flags.output_file(sub, "XI.txt")
-    flags.force(sub)
+    add = Adder(sub)
+    add.argument("bundle", metavar="BUNDLE", help="This is a path, or toy.")
+    add.assignments("--params", "Use these in place of the bundle's fiducial parameters.")
+    add.option("--seed", "By default a new seed is drawn, and kept in the file.", whole(0))
+    add.output_file("XI.txt")
+    add.force()
 
 
 def _plot(sub: ArgumentParser) -> None:
-    sub.add_argument(
+    add = Adder(sub)
+    add.argument(
         "roots",
         nargs="+",
         metavar="CHAIN_ROOT",
         help="Give the `output` of each Cobaya run.",
     )
-    flags.output_file(sub, "FILE")
-    sub.add_argument(
-        "--params",
+    add.output_file("FILE")
+    add.option(
+        "--params NAME",
+        "Plot these parameters. The default is all that were sampled.",
         nargs="+",
-        metavar="NAME",
-        help="Plot these parameters. The default is all that were sampled.",
     )
-    sub.add_argument(
-        "--labels", nargs="+", metavar="TEXT", help="Name each chain so in the legend."
-    )
-    sub.add_argument(
-        "--mark",
-        **flags.ASSIGNMENTS,
-        help="Mark these values, in place of the bundle's fiducial.",
-    )
-    sub.add_argument(
-        "--burn-in",
-        type=flags.fraction,
+    add.option("--labels TEXT", "Name each chain so in the legend.", nargs="+")
+    add.assignments("--mark", "Mark these values, in place of the bundle's fiducial.")
+    add.option(
+        "--burn-in F",
+        "Skip this fraction of each Markov chain. The default is %(default)s.",
+        fraction,
         default=0.3,
-        metavar="F",
-        help="Skip this fraction of each Markov chain. The default is %(default)s.",
     )
 
 
 def _coverage(sub: ArgumentParser) -> None:
-    flags.run_arguments(sub, "coverage")
-    flags.mpi(sub)
-    sub.add_argument(
-        "--trials",
-        type=flags.whole(2),
+    add = Adder(sub)
+    add.run_arguments("coverage")
+    add.mpi()
+    add.option(
+        "--trials N",
+        "Simulate so many measurements. The default is %(default)s.",
+        whole(2),
         default=1000,
-        metavar="N",
-        help="Simulate so many measurements. The default is %(default)s.",
     )
-    sub.add_argument(
-        "--forms",
-        nargs="+",
-        metavar="FORM",
-        help="Test these forms, or `all`. By default, saddlepoint is tested only if the "
+    add.option(
+        "--forms FORM",
+        "Test these forms, or `all`. By default, saddlepoint is tested only if the "
         "run uses it, and on a survey it then takes the place of tilted.",
+        nargs="+",
     )
-    sub.add_argument(
-        "--max-points",
-        type=flags.whole(16),
-        default=2**17,
-        metavar="N",
-        help="Resolve each posterior with at most so many points of the prior. The "
+    add.option(
+        "--max-points N",
+        "Resolve each posterior with at most so many points of the prior. The "
         "default is %(default)s.",
+        whole(16),
+        default=2**17,
     )
 
 
 def _check(sub: ArgumentParser) -> None:
-    flags.run_arguments(sub, "check")
-    sub.add_argument(
-        "--strict",
-        action="store_true",
-        help="Exit with status 1 if the fit, the prior or the bundle fails its test.",
+    add = Adder(sub)
+    add.run_arguments("check")
+    add.switch(
+        "--strict", "Exit with status 1 if the fit, the prior or the bundle fails its test."
     )
 
 
 def _montepython(sub: ArgumentParser) -> None:
-    flags.run(sub)
-    sub.add_argument(
+    add = Adder(sub)
+    add.run()
+    add.argument(
         "tree", type=expand_home, metavar="DIR", help="This is MontePython's top folder."
     )
-    sub.add_argument(
+    add.option(
         "--name",
+        "MontePython will know the likelihood by this. The default is %(default)s.",
         default="qg_xi",
-        help="MontePython will know the likelihood by this. The default is %(default)s.",
     )
-    flags.which_likelihood(sub)
-    flags.force(sub)
+    add.which_likelihood()
+    add.force()
 
 
 COMMANDS = {

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from qg_likelihood._support.files import expand_home, find, write_all
-from qg_likelihood.cli.measure.common import refuse
+from qg_likelihood.cli.flags import refuse
 from qg_likelihood.cli.measure.forests import measure_forests
 from qg_likelihood.cli.measure.input_file import (
     Files,

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from qg_likelihood.cli.measure.common import Result, refuse
-from qg_likelihood.cli.measure.series import measure_sightlines
+from qg_likelihood.cli.flags import refuse
+from qg_likelihood.cli.measure.series import Result, measure_sightlines
 from qg_likelihood.errors import InputError
 from qg_likelihood.readers.picca import Forest, read_forests
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.cli.measure.common import Result, refuse
+from qg_likelihood.cli.flags import refuse
 from qg_likelihood.cli.measure.fiducial import estimated_parameters, named_spectrum
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields import PeriodicField, SightlinesField
+from qg_likelihood.fields import LagField, PeriodicField, SightlinesField
 from qg_likelihood.fields.periodic import rebinned_boxes, xi_of_boxes
 from qg_likelihood.fields.sightlines.geometry import Sightline
 from qg_likelihood.fields.sightlines.series import (
@@ -26,6 +26,9 @@ from qg_likelihood.fields.sightlines.series import (
 from qg_likelihood.readers.delimited import Reading
 from qg_likelihood.readers.measure_header import WEIGHTED, trends_text
 from qg_likelihood.readers.series import Columns, Pixels, read_pixels
+
+#: The spacing, ξ, what to tell the user, and the field if it was asked for.
+Result = tuple[float, Array, list[str], LagField | None]
 
 _FOR_PICCA = ("z_min", "z_max", "min_snr")
 _NOT_PERIODIC = ("rebin", "keep_mean", "noise", "resolution", "k_max")
