@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from qg_likelihood._support import limits
 from qg_likelihood.errors import InputError
@@ -43,10 +43,11 @@ def find(path: PathLike, name: str, *, beside: Path | None = None) -> Path:
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"the {name} must be the path of a file, not {path!r}.")
-    resolved = expand_home(path).resolve()
-    if beside and (beside / expand_home(path)).is_file():
-        resolved = (beside / expand_home(path)).resolve()
-    if expand_home(path).exists() and not resolved.is_file():
+    given = expand_home(path)
+    if beside and (beside / given).is_file():
+        return (beside / given).resolve()
+    resolved = given.resolve()
+    if given.exists() and not resolved.is_file():
         kind = "a folder" if resolved.is_dir() else "a pipe or a device"
         raise InputError(f"the {name} {path} is {kind}. Give an ordinary file.")
     if not resolved.is_file():
@@ -55,6 +56,12 @@ def find(path: PathLike, name: str, *, beside: Path | None = None) -> Path:
             f"from the working directory."
         )
     return resolved
+
+
+def names_a_file(value: Any) -> bool:
+    """Whether an option is a path and no number, though PyYAML reads ``4e5`` as text."""
+    is_text = isinstance(value, str | os.PathLike)
+    return is_text and bool(str(value).strip("0123456789+-.eE"))
 
 
 def expand_home(path: PathLike) -> Path:
@@ -67,6 +74,11 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
     size = sum(map(len, read_pieces(path, limit)))  # first, so that a refusal costs nothing
     with _open(path) as file:
         return file.read(size)
+
+
+def read_text(path: Path, limit: int | None = None) -> str:
+    """The same content, as text in any of the encodings that `_decode` knows."""
+    return _decode(read_bytes(path, limit), path)
 
 
 def read_pieces(path: Path, limit: int | None = None) -> Generator[bytes, None, None]:
@@ -86,10 +98,15 @@ def read_pieces(path: Path, limit: int | None = None) -> Generator[bytes, None, 
         ) from None
 
 
-def first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path, limit: int | None = None) -> bytes:
     """Enough of a file's content to tell its format."""
-    with closing(read_pieces(path)) as pieces:
+    with closing(read_pieces(path, limit)) as pieces:
         return next(pieces, b"")
+
+
+def is_fits(path: Path) -> bool:
+    """Whether a file begins as FITS does, gzipped or not."""
+    return first_bytes(path).startswith(FITS_MARK)
 
 
 @contextmanager
@@ -113,13 +130,24 @@ def reading(path: Path, form: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def open_fits(path: Path, *, strict: bool = False) -> Iterator[Any]:
+    """A file's HDUs. astropy only warns of one that is cut short, unless `strict`."""
+    with reading(path, "FITS"):
+        from astropy.io import fits
+
+        warnings.simplefilter("error" if strict else "ignore")
+        with fits.open(io.BytesIO(read_bytes(path))) as hdus:
+            yield hdus
+
+
 def _open(path: Path) -> io.BufferedIOBase:
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if packed else path.open("rb")
 
 
-def decode(content: bytes, path: Path) -> str:
+def _decode(content: bytes, path: Path) -> str:
     """Text as editors and spreadsheets save it: UTF-8, UTF-16 or a code page.
 
     All code pages agree on digits, so one stands in for them. What it cannot decode

@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from qg_likelihood._support import limits
-from qg_likelihood._support.files import decode, read_bytes
+from qg_likelihood._support.files import read_text
 from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import InputError
 
@@ -24,11 +24,8 @@ class _Loader(yaml.SafeLoader):
 
     def construct_yaml_int(self, node: Any) -> Any:
         """YAML 1.1 reads 010 as 8, and 10:14 as 614. This leaves them as text."""
-        return (
-            node.value
-            if re.match(r"0\d|.*:", node.value)
-            else super().construct_yaml_int(node)
-        )
+        is_text = re.match(r"0\d|.*:", node.value)
+        return node.value if is_text else super().construct_yaml_int(node)
 
     def compose_mapping_node(self, anchor: Any) -> Any:
         """Of a key that is given twice, PyYAML would keep the last value."""
@@ -37,10 +34,8 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value == "<<":
                 continue
-            if key.value in lines:
-                problem = (
-                    f"{key.value!r} is already set on line {lines[key.value]}; keep one"
-                )
+            if line := lines.get(key.value):
+                problem = f"{key.value!r} is already set on line {line}; keep one"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             lines[key.value] = key.start_mark.line + 1
         return node
@@ -62,7 +57,7 @@ _Dumper.add_implicit_resolver(
 
 def read_yaml(path: Path) -> Any:
     """Parse a YAML file."""
-    return parse_yaml(decode(read_bytes(path, limits.YAML_BYTES), path), path)
+    return parse_yaml(read_text(path, limits.YAML_BYTES), path)
 
 
 def parse_yaml(text: str, source: object) -> Any:
@@ -78,15 +73,15 @@ def parse_yaml(text: str, source: object) -> Any:
         raise InputError(f"{place}: not valid YAML ({problem}).{hint}") from None
 
 
-def format_yaml(content: Mapping[str, Any], comment: str | None = None) -> bytes:
+def format_yaml(content: Mapping[str, Any], *comments: str) -> bytes:
     """A YAML file, with the keys in their order and the innermost blocks on one line.
 
-    The `comment` stays on one line, whatever it holds.
+    Each of the `comments` stays on one line, whatever it holds.
     """
     text = yaml.dump(
         dict(content), Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=88
     )
-    return (text if comment is None else f"# {one_line(comment)}\n{text}").encode()
+    return "".join([*(f"# {one_line(comment)}\n" for comment in comments), text]).encode()
 
 
 def choice(value: Any, known: Collection[str], name: str) -> str:

@@ -22,8 +22,9 @@ from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.bins import statistic_named
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
-from qg_likelihood.readers.spectrum import TableBlock, read_numbers
+from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.cuts import cut_entries
+from qg_likelihood.readers.table import read_numbers
 
 logger = logging.getLogger("qg_likelihood")
 

@@ -12,10 +12,10 @@ from qg_likelihood.bundle import Bundle, find_bundle
 from qg_likelihood.calibration import read_input
 from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.mocks import calibrate_mocks
-from qg_likelihood.cli.output import describe, showing_notes
+from qg_likelihood.cli.output import by_statistic, describe, format_xi, showing_notes
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms import Settings, stand_in
-from qg_likelihood.readers.surveys.text import format_xi
 from qg_likelihood.transform import bounds_error
 
 _MOCK_MARK = "SIMULATED by qg-likelihood mock"
@@ -106,8 +106,13 @@ def mock(args: Namespace) -> None:
         xi = stand_in(bundle, field, Settings()).draw(bundle.xi_mean, 1, rng)[0]
     origin, earlier = f"{origin}, seed {seed}", _earlier_mock(args.output)
     method = [text] if (text := bundle.how_simulated(field, 1)) else []
+    columns, names = [field.separations, xi], ["separation", "xi"]
+    as_text = args.output.suffix.lower() != ".npy"
+    if as_text and isinstance(field, BinnedField) and len(field.bins.blocks()) > 1:
+        *columns, statistics = by_statistic(field.bins, field.separations, xi)
+        names = ["tracer1", "tracer2", "separation", *statistics]
     with atomic_write(args.output, overwrite=args.force or bool(earlier)) as file:
-        file.write(format_xi(args.output, field, xi, [_MOCK_MARK, origin, *method]))
+        file.write(format_xi(args.output, columns, [_MOCK_MARK, origin, *method], names))
     print(f"Wrote {args.output}: {origin}", *method, sep="\n")
     if earlier:
         print(f"It replaces the mock with {earlier}")

@@ -98,7 +98,7 @@ def init(args: Namespace) -> None:
 def _for_survey(path: Path, folder: Path, blanks: list[str]) -> dict[Path, bytes]:
     """The calibration input and the run. `blanks` collects what the user must add."""
     rows = read_labelled(path)
-    if rows is None or not rows.tracers:
+    if not isinstance(rows, Rows) or not rows.tracers:
         raise InputError(
             f"{path} is neither a 2pt-FITS nor a SACC file. For a table, run init without "
             f"--from, and start from yaml/calibrate_wtheta.yaml."

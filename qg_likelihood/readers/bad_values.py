@@ -37,11 +37,10 @@ def without_marks(
             continue
         with np.errstate(all="ignore"):
             single = table.values.astype(np.float32)
-            marked = (table.values == mark) | (single == np.float32(mark)) & np.isfinite(
-                single
-            )
+            nearly = np.isfinite(single) & (single == np.float32(mark))
+        marked = (table.values == mark) | nearly
         marked[..., list(spared)] = False
-        logger.info("%s: %d value(s) of %g are masked.", table.source, marked.sum(), mark)
+        logger.info(f"{table.source}: {marked.sum()} value(s) of {mark:g} are masked.")
         table = replace(table, values=np.where(marked, np.nan, table.values))
     return table
 
@@ -61,11 +60,9 @@ def check_one_kind_of_row(table: Table, columns: Sequence[int]) -> None:
         labels = Counter(filter(None, table.cells(column)))
         if len(labels) > 1 and min(labels.values()) >= 5:
             logger.warning(
-                "%s: %s has the labels %s, but all rows are taken together. If those are "
-                "different series, give each a file of its own.",
-                table.source,
-                table.title([column]),
-                first_few(list(labels), 4),
+                f"{table.source}: {table.title([column])} has the labels "
+                f"{first_few(list(labels), 4)}, but all rows are taken together. If those "
+                f"are different series, give each a file of its own."
             )
 
 
@@ -93,8 +90,8 @@ def check_values(table: Table, columns: Sequence[int], values: Array) -> None:
             found = None if warned else _suspect(table, series)
         if found:
             row, reason = found
-            where = table.place(row), series[row], table.title([column])
-            logger.warning("%s: %g in %s %s.", *where, reason)
+            value = f"{series[row]:g} in {table.title([column])}"
+            logger.warning(f"{table.place(row)}: {value} {reason}.")
             warned = True
 
 

@@ -3,11 +3,11 @@
 import calendar
 import re
 import string
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _SYMBOLS = {"d": "days", "h": "hours", "min": "minutes", "s": "seconds"}
 _NO_DAY = datetime(2000, 1, 1)
 
-Parser = Callable[[str], datetime]
+Parser = Callable[[Any], datetime | None]
 
 
 class Times(NamedTuple):
@@ -69,8 +69,8 @@ def read_dates(cells: Sequence[str]) -> list[Times]:
     parsers += [(partial(_in_format, form), name) for form, name in _FORMATS.items()]
     readings = []
     for parser, name in parsers:
-        if 2 * _count(_parse(parser, sample)) > len(sample):
-            dates = _parse(parser, cells)
+        if 2 * _count([_date(parser, cell) for cell in sample]) > len(sample):
+            dates = [_date(parser, cell) for cell in cells]
             if parser is _clock_alone and "day" not in "".join(sample):
                 dates = _over_midnight(dates)
             readings.append((dates, name))
@@ -91,31 +91,18 @@ def read_digits(values: Array) -> Times | None:
     digits = len(f"{known[0]:.0f}")
     if digits not in _BY_DIGITS:
         return None
-    dates: list[datetime | None] = []
+    dates, parser = [], partial(_in_digits, _BY_DIGITS[digits])
     for value in values:
-        text, form = f"{value:.0f}", _BY_DIGITS[digits]
-        (date,) = _parse(lambda cell: datetime.strptime(cell, form), [text])  # noqa: B023
-        sound = date and date.year in YEARS and date.strftime(form) == text
-        if not sound and np.isfinite(value):
+        dates.append(date := _date(parser, f"{value:.0f}"))
+        if date is None and np.isfinite(value):
             return None
-        dates.append(date)
     return as_times(dates)
 
 
 def read_parts(parts: dict[str, Array]) -> Times:
     """Dates from columns such as ``year``, ``month`` and ``day``, or ``doy``."""
-    dates: list[datetime | None] = []
-    for row in zip(*parts.values(), strict=True):
-        given = dict(zip(parts, row, strict=True))
-        dates.append(None)
-        with suppress(ValueError, OverflowError):
-            days = [given.pop(name, 1) for name in ("year", "month", "day")]
-            if all(value == int(value) for value in days):
-                year, month, day = map(int, days)
-                later = {"days": given.pop("doy", 1) - 1}
-                later |= {f"{name}s": value for name, value in given.items()}
-                dates[-1] = datetime(year, month, day) + timedelta(**later)
-    return as_times(dates)
+    rows = (dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True))
+    return as_times([_date(_of_parts, row) for row in rows])
 
 
 def as_times(dates: Sequence[datetime | None], reading: str = "") -> Times:
@@ -159,18 +146,28 @@ def _keep_their_day(dates: Sequence[datetime]) -> bool:
     return bool(min(np.ptp(days), np.ptp(lengths - days)) <= 3)
 
 
-def _parse(parser: Parser, cells: Iterable[str]) -> list[datetime | None]:
-    dates: list[datetime | None] = []
-    for cell in cells:
-        try:
-            dates.append(parser(cell))
-        except (ValueError, OverflowError):
-            dates.append(None)
-    return dates
+def _date(parser: Parser, cell: Any) -> datetime | None:
+    with suppress(ValueError, OverflowError):
+        return parser(cell)
+    return None
 
 
 def _count(dates: Sequence[datetime | None]) -> int:
     return sum(date is not None for date in dates)
+
+
+def _in_digits(form: str, text: str) -> datetime | None:
+    date = datetime.strptime(text, form)
+    return date if date.year in YEARS and date.strftime(form) == text else None
+
+
+def _of_parts(given: dict[str, float]) -> datetime | None:
+    days = [given.pop(name, 1) for name in ("year", "month", "day")]
+    year, month, day = map(int, days)
+    later = {"days": given.pop("doy", 1) - 1}
+    later |= {f"{name}s": value for name, value in given.items()}
+    is_whole = [year, month, day] == days
+    return datetime(year, month, day) + timedelta(**later) if is_whole else None
 
 
 def _iso(cell: str) -> datetime:
@@ -182,11 +179,10 @@ def _iso(cell: str) -> datetime:
 def _split_clock(cell: str) -> tuple[str, timedelta]:
     if not (clock := _CLOCK.search(cell)):
         return cell, timedelta()
-    hours, minutes, seconds = (
-        float((n or "0").replace(",", ".")) for n in clock.groups()[:3]
-    )
+    numbers = ((number or "0").replace(",", ".") for number in clock.groups()[:3])
+    hours, minutes, seconds = map(float, numbers)
     if clock[4]:
-        hours = hours % 12 + 12 * (clock[4].lower() == "pm")
+        hours = hours % 12 + (12 if clock[4].lower() == "pm" else 0)
     return cell[: clock.start()], timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 

@@ -23,7 +23,6 @@ _WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([dDeE][+-]?\d+)?")
 _WITH_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _ONLY_A_DECIMAL_COMMA = re.compile(r"-0,|,0\d")  # no whole number is written -0 or 05
 
-
 _SAMPLE = 2000  # rows that decide the dialect
 _COMMENT_MARKS = ("#", "%", "!", "//", '"#', "```")
 _UNIT = re.compile(
@@ -78,13 +77,11 @@ class Dialect(NamedTuple):
             return [cell.strip("\"'") for cell in line.split()]
         if '"' not in line:
             return [cell.strip().strip("'") for cell in line.split(self.delimiter)]
+        reader = csv.reader([line], delimiter=self.delimiter, skipinitialspace=True)
         try:
-            cells = next(
-                csv.reader([line], delimiter=self.delimiter, skipinitialspace=True)
-            )
+            return [cell.strip() for cell in next(reader)]
         except csv.Error:
             return [line]
-        return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
         """The value of a cell: NaN if it marks a missing value, and None if it is text."""
@@ -187,9 +184,8 @@ def _commas_are_decimal(rows: Sequence[str], header: str, whole_numbers: bool) -
     if header:
         return "," not in header
     first = [row.partition(",")[0].strip() for row in rows]
-    if whole_numbers or (
-        len(rows) > 1 and len(set(first)) == len(rows) and first[0] == "0"
-    ):
+    may_count = len(rows) > 1 and len(set(first)) == len(rows) and first[0] == "0"
+    if whole_numbers or may_count:
         example = next(row for row in rows if "," in row).strip()
         raise InputError(
             f"{example!r} could be one number with a decimal comma, or two. Write a point "
@@ -207,7 +203,7 @@ class Line(NamedTuple):
     @property
     def shown(self) -> str:
         """Its start, for a message."""
-        return self.text[:_SHOWN] + ".." * (len(self.text) > _SHOWN)
+        return self.text if len(self.text) <= _SHOWN else f"{self.text[:_SHOWN]}.."
 
 
 @dataclass(frozen=True)
@@ -229,10 +225,9 @@ class TextLayout:
         A comment may be the header, as `numpy.savetxt` writes it, or only prose. So if
         there are several, they must agree on which column is ξ.
         """
-        own, *others = (
-            self._names(h, fewest, most) for h in (self.header, *self.other_headers)
-        )
-        others = [names for names in others if names]
+        own = self._names(self.header, fewest, most)
+        found = (self._names(header, fewest, most) for header in self.other_headers)
+        others = [names for names in found if names]
         if own or len({names.index("xi") for names in others if "xi" in names}) > 1:
             return own
         return max(others, key=lambda names: "xi" in names, default=[])
@@ -256,10 +251,8 @@ def find_layout(text: str, path: Path, reading: Reading | None) -> TextLayout:
             text = re.sub(rf"""(?<![^\s,;"']){re.escape(mark)}(?![^\s,;"'])""", "nan", text)
     lines, comments, empty = _sort_lines(text, (reading and reading.skipped) or ())
     start, dialect, width = _find_rows(lines, path, reading)
-    rows, titles = (
-        lines[start:],
-        [line for line in lines[:start] if not _is_rule(line.text)],
-    )
+    rows = lines[start:]
+    titles = [line for line in lines[:start] if not _is_rule(line.text)]
     if sum(_is_row_of(width, line.text, dialect) for line in titles[-200:]) > 2:
         raise InputError(
             f"{path}, line {titles[-1].number}: {titles[-1].shown!r} has no number, but "
@@ -267,8 +260,8 @@ def find_layout(text: str, path: Path, reading: Reading | None) -> TextLayout:
             f"{how_to_skip(titles[-1].number, reading)}."
         )
     if titles:
-        message = "%s: the rows begin below line %d, %r."
-        logger.info(message, path, titles[-1].number, titles[-1].shown)
+        title = titles[-1]
+        logger.info(f"{path}: the rows begin below line {title.number}, {title.shown!r}.")
     while len(titles) > 1 and _has_units(titles[-2:], dialect, width):
         titles.pop()
 
@@ -277,8 +270,8 @@ def find_layout(text: str, path: Path, reading: Reading | None) -> TextLayout:
     # This is how pandas writes a row of NaN.
     masked = [line for line in among if len(dialect.split(line.text)) == width > 1]
     if reading and masked:
-        message = "%s: reading %d empty row(s) as masked, from line %d."
-        logger.warning(message, path, len(masked), masked[0].number)
+        count, top = len(masked), masked[0].number
+        logger.warning(f"{path}: reading {count} empty row(s) as masked, from line {top}.")
         rows = sorted([*rows, *masked])
 
     above = [*titles[-1:], *(line for line in comments if line.number < first)]
@@ -300,13 +293,14 @@ def _find_rows(
         above = lines[start - 1].text if start else ""
         dialect = find_dialect(sample, above, whole_numbers=bool(reading))
     if dialect.decimal_comma:
-        logger.info("%s: reading commas as decimal marks.", path)
+        logger.info(f"{path}: reading commas as decimal marks.")
     width = len(dialect.split(lines[start].text))
     while start and _is_damaged_row(lines[start - 1].text, dialect, width):
         if start > 1 and _has_types(lines[start - 2 : start], dialect, width):
             break
         start -= 1  # it must not pass for a title; reading it then says what is wrong
-    start += _labels_the_columns(lines[start : start + 2], dialect, path, reading)
+    if _labels_the_columns(lines[start : start + 2], dialect, path, reading):
+        start += 1
     return start, dialect, width
 
 
@@ -369,17 +363,13 @@ def _is_damaged_row(line: str, dialect: Dialect, width: int) -> bool:
     if not text or not re.search(r"[^\W\d_]", line):
         return not _is_rule(line)
     first, *others = dialect.split(line)
-    if (
-        len(others) == width - 1 > 0
-        and re.search(r"\d", first)
-        and all(map(is_missing, others))
-    ):
-        return not all(cell == "" for cell in others) or bool(_DATE.match(first))
+    is_masked = len(others) == width - 1 > 0 and all(map(is_missing, others))
+    if is_masked and re.search(r"\d", first):
+        return any(others) or bool(_DATE.match(first))
     if numbers:
         return _is_row_of(width, line, dialect) or (numbers >= text and "." in line)
-    return bool(re.match(r"\W*\d|\w?\.\d", line.strip())) and not re.search(
-        r"[^\W\d_]{3}", line
-    )
+    has_a_word = re.search(r"[^\W\d_]{3}", line)
+    return not has_a_word and bool(re.match(r"\W*\d|\w?\.\d", line.strip()))
 
 
 def _is_row_of(width: int, line: str, dialect: Dialect) -> bool:
@@ -417,19 +407,15 @@ def _labels_the_columns(
         return True
     if len(cells) > 1 and not cells[0] and all(cells[1:]):  # the corner above an index
         return below[0] == "0" or cells[1:] == counting[:-1]
-    if cells != counting:
+    if cells != counting or (reading and reading.skipped is not None):
         return False
-    if reading and reading.skipped is not None:
-        return False
-    short = len(cells) <= 1 + bool(reading)
+    short, line = len(cells) <= (2 if reading else 1), rows[0].number
     if short and not all(cell.lstrip("-").isdecimal() for cell in below):
         remedy = "Delete the line, or write 0.0"
         if reading:
-            remedy = (
-                f"Pass --skip-line none for values, and else --skip-line {rows[0].number}"
-            )
+            remedy = f"Pass --skip-line none for values, and else --skip-line {line}"
         raise InputError(
-            f"{path}, line {rows[0].number}: {rows[0].text!r} could be values, or the "
-            f"header that pandas writes. {remedy}."
+            f"{path}, line {line}: {rows[0].text!r} could be values, or the header that "
+            f"pandas writes. {remedy}."
         )
     return len(cells) > 2

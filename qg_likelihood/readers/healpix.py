@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support import limits, options
-from qg_likelihood._support.arrays import Array, as_floats
-from qg_likelihood._support.files import FITS_MARK, find, read_pieces, reading
+from qg_likelihood._support import files, limits, options
+from qg_likelihood._support.arrays import NPY_MARK, Array, as_floats
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned.mask import MOST_NSIDE, Mask, ducc
 from qg_likelihood.fields.binned.sky_map import SkyMap
@@ -28,7 +26,8 @@ LISTED_NSIDE = 1024
 _FRAME_NAMES = {"G": "G", "C": "C", "Q": "C", "EQ": "C", "ICRS": "C", "FK5": "C", "E": "E"}
 #: HEALPix's mark of a pixel without data.
 _UNSEEN = -1.6375e30
-_NPY = b"\x93NUMPY"
+#: A map is read in place, and so its file may have any size.
+_NO_LIMIT = 2**62
 # These match the name of a column.
 _IS_PIXEL = r"(h|i|hp|hpx|heal)?_?pix(el)?_?(id|index|\d+)?"
 _IS_MASK = r".*(mask|weight|frac|complete).*|w"
@@ -106,8 +105,8 @@ class MapFile:
             found = maps[:1]
         if len(found) < len(maps) and kind in ("shear", "mask"):
             logger.warning(
-                "%s has the columns %s. The %s is taken from %s; choose with %s.",
-                *(self.path, ", ".join(names), kind, " and ".join(found), how_to_say),
+                f"{self.path} has the columns {', '.join(names)}. The {kind} is taken from "
+                f"{' and '.join(found)}; choose with {how_to_say}."
             )
         return found
 
@@ -132,8 +131,8 @@ class MapFile:
             sky = sky.only(~(marked.all(axis=0) if mark == 0 else marked.any(axis=0)))
         if "none" not in missing and (marked := marks_in_map(sky.values)).any():
             logger.warning(
-                "%s: %d pixel(s) hold a mark for no data, such as %.6g, and are left out.",
-                *(name, marked.any(axis=0).sum(), sky.values[marked][0]),
+                f"{name}: {marked.any(axis=0).sum()} pixel(s) hold a mark for no data, "
+                f"such as {sky.values[marked][0]:.6g}, and are left out."
             )
             sky = sky.only(~marked.any(axis=0))
         return sky
@@ -150,10 +149,10 @@ def open_map(
         ordering = str(ordering).lower()
         ordering = "nested" if ordering == "nest" else ordering
         options.choice(ordering, ORDERINGS, "ordering")
-    start = _start(path)
-    if not start.startswith((FITS_MARK, _NPY)):
+    start = files.first_bytes(path, _NO_LIMIT)
+    if not start.startswith((files.FITS_MARK, NPY_MARK)):
         raise InputError(f"{path} is neither FITS nor .npy. Give a HEALPix map as either.")
-    columns, units, cards = (_fits if start.startswith(FITS_MARK) else _npy)(path)
+    columns, units, cards = _npy(path) if start.startswith(NPY_MARK) else _fits(path)
     with naming(path):
         listed = None
         explicit = cards.get("INDXSCHM") == "EXPLICIT" or cards.get("OBJECT") == "PARTIAL"
@@ -166,7 +165,7 @@ def open_map(
         file = MapFile(path, nside, columns, units, listed, cards)
         stated = {"RING": "ring", "NEST": "nested"}.get(cards.get("ORDERING", "")[:4])
         if not stated and "NEST" in cards:
-            stated = ORDERINGS[cards["NEST"] in ("1", "TRUE")]
+            stated = "nested" if cards["NEST"] in ("1", "TRUE") else "ring"
         if stated and ordering and stated != ordering:
             raise InputError(
                 f"its header says that it is {stated.upper()}, not {ordering.upper()}. "
@@ -181,26 +180,20 @@ def open_map(
                 f"{how_to_say.replace('ORDER', 'nested')}."
             )
         if not stated and (likely := _likely_ordering(file)) not in (None, used):
-            doubt = (
-                f"it looks {likely.upper()}: neighbours are far more alike in that order"
-            )
+            looks = f"looks {likely.upper()}: neighbours are far more alike in that order"
             if ordering is None:
                 raise InputError(
-                    f"it does not state its ordering, and {doubt}. Say which it is, as "
+                    f"it does not state its ordering, and it {looks}. Say which it is, as "
                     f"with {how_to_say.replace('ORDER', likely)}."
                 )
-            logger.warning("%s is read as %s, but %s.", path, used.upper(), doubt)
+            logger.warning(f"{path} is read as {used.upper()}, but it {looks}.")
     return replace(file, ordering=used)
 
 
 def is_healpix(path: Path) -> bool:
     """Whether a FITS file's header says that it holds a HEALPix map."""
-    start = _start(path)
-    return start.startswith(FITS_MARK) and bool(re.search(b"PIXTYPE = 'HEAL", start))
-
-
-def _start(path: Path) -> bytes:
-    return next(read_pieces(path, 2**62), b"")
+    start = files.first_bytes(path, _NO_LIMIT)
+    return start.startswith(files.FITS_MARK) and b"PIXTYPE = 'HEAL" in start
 
 
 _Content = tuple[dict[str, np.ndarray], dict[str, str], dict[str, str]]
@@ -225,7 +218,7 @@ def _npy(path: Path) -> _Content:
 
 def _fits(path: Path) -> _Content:
     """The first table, with the cards of the primary header under its own."""
-    with reading(path, "FITS"):
+    with files.reading(path, "FITS"):
         from astropy.io import fits
 
         with fits.open(path) as file:
@@ -297,7 +290,7 @@ def _likely_ordering(file: MapFile) -> str | None:
     low, high = sorted(each.mean() for each in roughness)
     error = np.std(roughness[0] - roughness[1]) * math.sqrt(2 / len(pixels))  # pairs recur
     if high - low > max(5 * error, min(low, (1 - low) / 4)):
-        return ORDERINGS[int(roughness[1].mean() < roughness[0].mean())]
+        return "nested" if roughness[1].mean() < roughness[0].mean() else "ring"
     return None
 
 
@@ -320,35 +313,31 @@ def _with_maps(block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     if _names_a_file(block.get("pixel_variance")):
         file, names = _opened(block["pixel_variance"], "pixel_variance", folder)
         read["pixel_variance"] = file.read(names or [*file.columns])
-    if (listed := block.get("templates")) is not None and not isinstance(
-        listed, np.ndarray
-    ):
+    listed = block.get("templates")
+    if listed is not None and not isinstance(listed, np.ndarray):
         is_shear = block.get("spin") == 2 or block.get("kind") == "shear"
         read["templates"] = []
         for each in listed if isinstance(listed, list | tuple) else [listed]:
             if _names_a_file(each):
-                read["templates"] += read_templates(
-                    *_opened(each, "template", folder), is_shear
-                )
+                file, names = _opened(each, "template", folder)
+                read["templates"] += read_templates(file, names, is_shear)
             else:
                 read["templates"].append(each)
     return read
 
 
 def _names_a_file(value: Any) -> bool:
-    """A block may instead be a bundle's record, and PyYAML reads ``4e5`` as text."""
+    """A block may instead be a bundle's record."""
     if isinstance(value, Mapping):
         return not {"runs", "values"} & value.keys()
-    return isinstance(value, str | os.PathLike) and bool(
-        str(value).strip("0123456789+-.eE")
-    )
+    return files.names_a_file(value)
 
 
 def _opened(source: Any, what: str, folder: Path | None) -> tuple[MapFile, list[str]]:
     """A path or ``{file, column, ordering, nside}``; and the columns, if it names any."""
     source = source if isinstance(source, Mapping) else {"file": source}
     options.check_keys(source, f"key of {what}", ("file",), ("ordering", "column", "nside"))
-    path, wanted = find(source["file"], what, beside=folder), source.get("column", [])
+    path, wanted = files.find(source["file"], what, beside=folder), source.get("column", [])
     how_to_say = f"{{file: {path.name}, ordering: ORDER}}"
     file = open_map(path, source.get("ordering"), how_to_say, source.get("nside"))
     return file, file.named(wanted if isinstance(wanted, list) else [wanted])

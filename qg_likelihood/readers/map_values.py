@@ -61,7 +61,6 @@ def empty_share(sky: SkyMap, weights: Array) -> float:
         cells = [each.binned(nside) for each in cells]
         found, area = (each.values[0] for each in cells)
         expected = area * objects.sum() / area.sum()
-        share = max(
-            share, area[(expected > _SURELY_SOME) & (found == 0)].sum() / area.sum()
-        )
+        empty = (expected > _SURELY_SOME) & (found == 0)
+        share = max(share, area[empty].sum() / area.sum())
     return share

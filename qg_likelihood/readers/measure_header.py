@@ -4,12 +4,11 @@ import hashlib
 import logging
 import os
 import re
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support.files import find, read_pieces
+from qg_likelihood._support.files import find, first_bytes
 from qg_likelihood.fields import LagField, PeriodicField, SightlinesField
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
@@ -64,8 +63,7 @@ def check_map_header(source: Any, field: BinnedField) -> str | None:
     """Log how a file that was measured on a map differs from the field. Return its unit."""
     if not isinstance(source, str | os.PathLike):
         return None
-    with closing(read_pieces(find(source, "data file"))) as pieces:
-        start = next(pieces, b"").replace(b"\r", b"\n")
+    start = first_bytes(find(source, "data file")).replace(b"\r", b"\n")
     found = _MAP.findall(start.decode("ascii", "replace"))
     if isinstance(field, AngularField) and len(found) in (1, field.n_tracers):
         facts: dict[tuple[str, str], None] = {}
@@ -79,25 +77,18 @@ def check_map_header(source: Any, field: BinnedField) -> str | None:
     return found[0][3] if found else None
 
 
-def header_of(table: Table) -> str:
-    """The comments above a table's rows."""
-    return "\n".join(table.layout.other_headers) if table.layout else ""
-
-
-def warn_if_measured_otherwise(header: str, field: LagField, source: str) -> None:
-    """Log how the estimator in a header differs from the field's, if it does."""
-    _warn_of_differences(_compared(header, field), source)
+def warn_if_measured_otherwise(table: Table, field: LagField) -> None:
+    """Log how the estimator in a table's header differs from the field's, if it does."""
+    _warn_of_differences(_compared(table.comments, field), table.source)
 
 
 def _warn_of_differences(facts: list[tuple[str, str]], source: str) -> None:
     if differences := [pair for pair in facts if pair[0] != pair[1]]:
         given, own = (" and ".join(side) for side in zip(*differences, strict=True))
         logger.warning(
-            "%s was measured with %s, but the bundle is for %s. That can bias the fit "
-            "and its errors. Repeat `measure` with --write-input, and calibrate again.",
-            source,
-            given,
-            own,
+            f"{source} was measured with {given}, but the bundle is for {own}. That can "
+            f"bias the fit and its errors. Repeat `measure` with --write-input, and "
+            f"calibrate again."
         )
 
 

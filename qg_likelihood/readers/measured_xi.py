@@ -1,13 +1,9 @@
-"""ξ at even lags: finding it in a table, checking it against a field, and writing it."""
+"""ξ at even lags: finding it in a table, and checking it against a field."""
 
 import dataclasses
-import gzip
-import io
 import logging
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +12,10 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, Flags, is_increasing
 from qg_likelihood._support.files import PathLike
-from qg_likelihood._support.text import one_line
 from qg_likelihood.errors import BoundsError, InputError
 from qg_likelihood.fields import LagField
-from qg_likelihood.readers.measure_header import header_of, warn_if_measured_otherwise
-from qg_likelihood.readers.table import Table, are_separations, read_table
+from qg_likelihood.readers.measure_header import warn_if_measured_otherwise
+from qg_likelihood.readers.table import Table, read_table
 from qg_likelihood.readers.treecorr import Pairs
 from qg_likelihood.transform import xi_to_y
 
@@ -29,66 +24,45 @@ logger = logging.getLogger("qg_likelihood")
 LAYOUT = "Give one lag per row, zero lag first: xi alone, or separation and xi."
 BINNED = "Bins of any other kind need a binned field: kind angular, radial or kernel."
 
-
 _SEPARATION = re.compile(r"(sep|dist|radius|theta|tau|meanr).*|[rs](_.*)?|d?[xv]")
 _LAG = re.compile(r"lags?|[mn]")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Measurement:
-    """A measured ξ, and what its file says about it.
+    """A measured ξ, and the `table` that it is from, whose first row is `first_lag`.
 
-    Attributes
-    ----------
-    may_count_lags
-        Whether `separations` may be 0, 1, 2, .. whatever the spacing.
-    pairs
-        What each lag was averaged over, if the file says so.
-    header
-        The comments above the rows.
-    place
-        Names the file and the line of a lag.
+    `may_count_lags` is whether the `separations` may be 0, 1, 2, .. whatever the spacing.
     """
 
+    table: Table
+    first_lag: int
     xi: Array
     separations: Array | None
     may_count_lags: bool
-    pairs: Pairs | None
-    header: str
-    source: str
-    place: Callable[[int], str]
 
-    def with_zero_lag(self, xi0: float) -> "Measurement":
-        """This measurement, which starts at lag 1, with ξ0 put in front."""
-        separations = self.separations
-        if separations is not None and separations[0] == 0:
-            raise InputError(f"{self.place(0)} holds the zero lag already; leave xi0 out.")
-        return dataclasses.replace(
-            self,
-            xi=np.append(xi0, self.xi),
-            separations=None if separations is None else np.append(0.0, separations),
-            place=lambda lag: self.place(max(lag - 1, 0)),
-        )
+    def place(self, lag: int) -> str:
+        """The file and the line of a lag."""
+        return self.table.place(max(lag - self.first_lag, 0))
 
     def on_field(self, field: LagField) -> Array:
         """ξ at the field's lags, once it is clear that the field could have measured it."""
-        n = field.n_lags
+        n, source = field.n_lags, self.table.source
         if self.separations is not None:
             self._check_separations(self.separations, field)
         if len(self.xi) < n:
             raise InputError(
-                f"{self.source} holds {len(self.xi)} lags, but n_lags is {n}. Lower "
+                f"{source} holds {len(self.xi)} lags, but n_lags is {n}. Lower "
                 f"n_lags, or leave it null."
             )
-        warn_if_measured_otherwise(self.header, field, self.source)
-        xi = self.xi[:n] * (self.pairs.factors(field) if self.pairs else 1.0)
+        warn_if_measured_otherwise(self.table, field)
+        xi = self.xi[:n] * Pairs(self.table, self.first_lag).factors(field)
         if abs(xi[0] - 1) < 1e-12:
             logger.warning(
-                "%s: xi0 is exactly 1, so this looks like xi / xi0, which has lost its "
-                "amplitude. The fitted amplitude then means nothing. Give the covariance "
-                '(acovf in statsmodels; type="covariance" in R), of a series that was not '
-                "standardised.",
-                self.source,
+                f"{source}: xi0 is exactly 1, so this looks like xi / xi0, which has lost "
+                "its amplitude. The fitted amplitude then means nothing. Give the "
+                'covariance (acovf in statsmodels; type="covariance" in R), of a series '
+                "that was not standardised."
             )
         try:
             xi_to_y(xi)
@@ -111,10 +85,10 @@ class Measurement:
         wrong = off_lags(given, step)
         if wrong.any() and are_bins(bins := separations[int(separations[0] == 0) :]):
             raise InputError(
-                f"{self.source}: the separations {bins[0]:g}, {bins[1]:g}, {bins[2]:g}, .. "
-                f"are the centres of bins, and the bundle's field has the lags 0, "
-                f"{step:g}, {2 * step:g}, .. Calibrate a binned field: kind angular, "
-                f"radial or kernel."
+                f"{self.table.source}: the separations {bins[0]:g}, {bins[1]:g}, "
+                f"{bins[2]:g}, .. are the centres of bins, and the bundle's field has the "
+                f"lags 0, {step:g}, {2 * step:g}, .. Calibrate a binned field: kind "
+                f"angular, radial or kernel."
             )
         if wrong[0]:
             raise InputError(
@@ -137,6 +111,13 @@ def off_lags(separations: Array, step: float) -> Flags:
     return np.abs(separations - step * lags) > step * np.minimum(0.01 + 0.005 * lags, 0.5)
 
 
+def are_separations(row: Array) -> bool:
+    """Whether a row starts at zero, which no ξ does, and rises evenly."""
+    if not (np.isfinite(row).all() and is_increasing(row) and row[0] == 0):
+        return False
+    return bool(np.ptp(np.diff(row)) < row[1] / 2)
+
+
 def are_bins(separations: Array) -> bool:
     """Whether these rise evenly in the logarithm, or evenly but not from a lag."""
     if len(separations) < 3 or not is_increasing(separations) or separations[0] <= 0:
@@ -148,27 +129,6 @@ def are_bins(separations: Array) -> bool:
         return bool(len(ratios) > 2 and np.ptp(ratios) < 0.2 * ratios.mean())
 
 
-def format_measurement(
-    path: Path,
-    separations: Array,
-    xi: Array,
-    comments: Sequence[str],
-    names: str = "separation xi",
-) -> bytes:
-    """Separation and ξ at full precision: as ``.npy`` or as text, as `path` is named."""
-    table, file = np.column_stack([separations, xi]), io.BytesIO()
-    if path.suffix.lower() == ".npy":
-        np.save(file, table)
-        return file.getvalue()
-    # Plain ASCII, so that numpy.loadtxt reads it in any locale.
-    lines = [*map(one_line, comments), names]
-    header = "\n".join(lines).encode("ascii", "replace").decode()
-    np.savetxt(file, table, fmt="%.17g", header=header)
-    return (
-        gzip.compress(file.getvalue(), mtime=0) if path.suffix == ".gz" else file.getvalue()
-    )
-
-
 def read_xi(
     data: PathLike | ArrayLike, *, column: Any = None, xi0: Any = None
 ) -> Measurement:
@@ -176,42 +136,35 @@ def read_xi(
 
     `column` chooses ξ among several. `xi0` is the zero lag of a file that starts at lag 1.
     """
-    table = read_table(data, "data")
-    if table.values.ndim != 2:
-        raise InputError(f"{table.source} has shape {table.values.shape}. {LAYOUT}")
+    table = read_table(data, "data", remedy=LAYOUT)
     if column is None:
         table = _with_lags_down_the_rows(table)
     chosen = _xi_column(table, column)
     edges = _edge_columns(table, chosen)
     found = None if edges else _separation_column(table, chosen)
     located = edges or ([] if found is None else [found])
-    measurement = Measurement(
-        xi=table.numbers([chosen])[:, 0],
-        separations=table.numbers(located).mean(axis=1) if located else None,
-        may_count_lags=found is not None and _is_named(table, found, _LAG),
-        pairs=Pairs.of(table, first_lag=int(xi0 is not None)),
-        header=header_of(table),
-        source=table.source,
-        place=table.place,
-    )
-    if not located and table.values.shape[1] > 1 + table.has_index():
+    xi, first_lag = table.numbers([chosen])[:, 0], 0 if xi0 is None else 1
+    separations = table.numbers(located).mean(axis=1) if located else None
+    if not located and len(table.unindexed) > 1:
         logger.warning(
-            "%s: no column gives the separations, so none were checked. The rows are taken "
-            "for even lags from zero. %s",
-            table.source,
-            BINNED,
+            f"{table.source}: no column gives the separations, so none were checked. The "
+            f"rows are taken for even lags from zero. {BINNED}"
         )
     if not located and table.has_index() and 0 not in table.texts:
-        _check_index(table, first_lag=int(xi0 is not None))
-    if xi0 is None:
-        return measurement
-    return measurement.with_zero_lag(options.positive(xi0, "xi0"))
+        _check_index(table, first_lag)
+    if xi0 is not None:
+        xi = np.append(options.positive(xi0, "xi0"), xi)
+        if separations is not None and separations[0] == 0:
+            raise InputError(f"{table.place(0)} holds the zero lag already; leave xi0 out.")
+        separations = None if separations is None else np.append(0.0, separations)
+    may_count_lags = found is not None and bool(_LAG.fullmatch(table.name(found)))
+    return Measurement(table, first_lag, xi, separations, may_count_lags)
 
 
 def _check_index(table: Table, first_lag: int) -> None:
     """With no separations to go by, an index must show that no row is missing."""
     index = table.values[:, 0]
-    wrong = index != np.arange(len(index)) + first_lag * (index[0] == 1)
+    wrong = index != np.arange(len(index)) + (first_lag if index[0] == 1 else 0)
     if wrong.any():
         row = int(np.argmax(wrong))
         raise InputError(
@@ -222,14 +175,13 @@ def _check_index(table: Table, first_lag: int) -> None:
 
 def _with_lags_down_the_rows(table: Table) -> Table:
     """Turn a ξ that was written as a row, perhaps below a row of separations."""
-    first = int(table.has_index())
-    values = table.values[:, first:]
+    values = table.values[:, table.unindexed]
     rows, width = values.shape
     one_row = rows == 1 and width > 1 and values[0, 0] != 0
     two_rows = rows == 2 and width > 2 and are_separations(values[0])
     if "xi" in table.names or not (one_row or two_rows):
         return table
-    values = table.numbers(range(first, first + width)).T
+    values = table.numbers(table.unindexed).T
     return dataclasses.replace(
         table, values=values, names=(), lines=table.lines[:1] * width, texts={}, gaps={}
     )
@@ -241,12 +193,11 @@ def _xi_column(table: Table, wanted: Any) -> int:
     # ξ0 is never zero. A comment such as "xi measured" may only look like a header.
     if table.names.count("xi") == 1 and table.values[0, table.names.index("xi")] != 0:
         return table.names.index("xi")
-    width = table.values.shape[1]
-    indexed = width == 3 and table.counts_rows(0) and table.values[0, 1] == 0
-    if width <= 2 or indexed:
-        return width - 1
+    indexed = table.width == 3 and table.counts_rows(0) and table.values[0, 1] == 0
+    if table.width <= 2 or indexed:
+        return table.width - 1
     raise InputError(
-        f"{table.place(0)}: {width} columns, and no one of them is named xi. Set "
+        f"{table.place(0)}: {table.width} columns, and no one of them is named xi. Set "
         f"data_column to one of {table.columns_text()}."
     )
 
@@ -274,22 +225,19 @@ def _separation_column(table: Table, xi_column: int) -> int | None:
         return None if labels else 0
     rising = [
         i
-        for i in range(int(indexed), values.shape[1])
+        for i in table.unindexed
         if i != xi_column
         and np.sum(values[1:, i] > values[:-1, i]) > (len(values) - 1) / 2
         # After ξ, one that rises may be an error bar.
-        and (i < xi_column or _is_named(table, i, _SEPARATION) or _is_grid(values[:, i]))
+        and (i < xi_column or _may_be_separations(table, i))
         and not re.search("err|sig|std|log", table.name(i))
     ]
     return min(rising, key=table.counts_rows, default=None)
 
 
-def _is_grid(column: Array) -> bool:
-    """Whether a column could be separations: even lags, or the centres of bins."""
-    return len(column) > 2 and (
-        are_separations(column) or are_separations(np.append(0, column)) or are_bins(column)
-    )
-
-
-def _is_named(table: Table, column: int, pattern: re.Pattern[str]) -> bool:
-    return bool(table.names and pattern.fullmatch(table.names[column]))
+def _may_be_separations(table: Table, column: int) -> bool:
+    """Whether a column is named so; or holds even lags, or the centres of bins."""
+    values = table.values[:, column]
+    is_even = are_separations(values) or are_separations(np.append(0, values))
+    is_grid = len(values) > 2 and (is_even or are_bins(values))
+    return is_grid or bool(_SEPARATION.fullmatch(table.name(column)))

@@ -37,9 +37,7 @@ def read_mocks(
     mocks: PathLike | ArrayLike, *, column: Any, n_lags: Any, spacing: Any
 ) -> Mocks:
     """Read a file or take an array. The options are those of `calibrate_mocks`."""
-    table = read_table(mocks, "mocks")
-    if table.values.ndim != 2:
-        raise InputError(f"{table.source} has shape {table.values.shape}. {LAYOUT}")
+    table = read_table(mocks, "mocks", remedy=LAYOUT)
     bad_values.check_labels(table)
     columns = _lag_columns(table, column)
     count = len(columns) if n_lags is None else options.whole(n_lags, "n_lags", 2)
@@ -66,7 +64,7 @@ def read_mocks(
                 )
             spacing = spacing or step
     if skip:
-        logger.info("%s holds the separations.", table.place(0))
+        logger.info(f"{table.place(0)} holds the separations.")
     return Mocks(
         xi[skip:], spacing or 1.0, table.source, lambda row: table.place(row + skip)
     )
@@ -102,9 +100,8 @@ def _header_numbers(table: Table, columns: list[int]) -> Array:
 
 def _lag_columns(table: Table, first: Any) -> list[int]:
     """From the one named on; or those headed xi0, xi1, ..; or all but an index."""
-    width = table.values.shape[1]
     if first is not None:
-        return list(range(table.find(first, "--column"), width))
+        return list(range(table.find(first, "--column"), table.width))
     found = (re.fullmatch(r"xi[ _{]*(\d{1,6})}?", name) for name in table.names)
     named = sorted((int(match[1]), i) for i, match in enumerate(found) if match)
     if named:
@@ -115,12 +112,12 @@ def _lag_columns(table: Table, first: Any) -> list[int]:
             )
         return [i for _, i in named]
     if table.has_index() or (len(table.values) > 2 and table.counts_rows(0)):
-        logger.info("%s: the first column labels the realisations.", table.source)
-        return list(range(1, width))
+        logger.info(f"{table.source}: the first column labels the realisations.")
+        return list(range(1, table.width))
     labels = table.values[:, 0]
     if are_whole(labels) and np.ptp(labels) and not are_whole(table.values[:, 1:2]):
         raise InputError(
             f"{table.source}: the first column holds whole numbers, so it may be a label. "
             f"Give the zero lag's column with --column, counting from 0."
         )
-    return list(range(width))
+    return list(range(table.width))

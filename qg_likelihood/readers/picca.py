@@ -4,9 +4,7 @@ A file holds a table for each sightline, or images of all. The first half of thi
 finds the columns in either layout, and the second says what they mean.
 """
 
-import io
 import math
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,8 @@ import numpy as np
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood._support.files import FITS_MARK, first_bytes, read_bytes, reading
+from qg_likelihood._support.files import open_fits
+from qg_likelihood._support.text import first_few
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.sightlines.series import Series
 
@@ -45,11 +44,6 @@ class Entry:
     def is_complete(self) -> bool:
         """Whether it has both the flux contrast and its wavelengths."""
         return self.delta is not None and any(n in self.columns for n in _WAVELENGTHS)
-
-
-def is_fits(path: Path) -> bool:
-    """Whether a file begins as FITS does, gzipped or not."""
-    return first_bytes(path).startswith(FITS_MARK)
 
 
 def fits_files_in(folder: Path) -> list[Path]:
@@ -87,25 +81,18 @@ def read_entries(path: Path) -> list[Entry]:
 def _extensions(path: Path) -> tuple[list[Entry], Entry, list[str]]:
     """The tables, all the images as one entry, and the columns of the first table."""
     tables, images, first_names = [], Entry(str(path), {}, {}), list[str]()
-    with reading(path, "FITS"):
-        from astropy.io import fits
-
-        warnings.simplefilter("error")  # astropy only warns of a file that is cut short
-        with fits.open(io.BytesIO(read_bytes(path))) as file:
-            for number, hdu in enumerate(file[1:], start=1):
-                header = {k: v for k in _KEYWORDS if (v := hdu.header.get(k)) is not None}
-                if hdu.is_image and hdu.name in _USED:
-                    images.header.update(header)
-                    images.columns[hdu.name] = np.array(hdu.data, dtype=np.float64)
-                    continue
-                names = [] if hdu.is_image else hdu.columns.names
-                columns = {
-                    name.upper(): np.array(hdu.data[name], dtype=np.float64)
-                    for name in names
-                    if name.upper() in _USED
-                }
-                tables.append(Entry(f"{path}, extension {number}", header, columns))
-                first_names = first_names or names
+    with open_fits(path, strict=True) as hdus:
+        for number, hdu in enumerate(hdus[1:], start=1):
+            header = {k: v for k in _KEYWORDS if (v := hdu.header.get(k)) is not None}
+            if hdu.is_image and hdu.name in _USED:
+                images.header.update(header)
+                images.columns[hdu.name] = np.array(hdu.data, dtype=np.float64)
+                continue
+            names = [] if hdu.is_image else hdu.columns.names
+            used = [name for name in names if name.upper() in _USED]
+            columns = {name.upper(): np.array(hdu.data[name], np.float64) for name in used}
+            tables.append(Entry(f"{path}, extension {number}", header, columns))
+            first_names = first_names or names
     return tables, images, first_names
 
 
@@ -131,13 +118,9 @@ def _rows_of_images(images: Entry, tables: list[Entry]) -> list[Entry]:
     for row, finite in enumerate(np.isfinite(delta)):
         part = slice(finite.argmax(), len(finite) - finite[::-1].argmax())
         columns = {k: v[row, part] for k, v in pixels.items()}
-        entries.append(
-            Entry(
-                f"{images.place}, sightline {row + 1}",
-                images.header | ({} if snr is None else {"MEANSNR": snr[row]}),
-                columns | {k: v[part] for k, v in grid.items()},
-            )
-        )
+        columns |= {k: v[part] for k, v in grid.items()}
+        header = images.header | ({} if snr is None else {"MEANSNR": snr[row]})
+        entries.append(Entry(f"{images.place}, sightline {row + 1}", header, columns))
     return entries
 
 
@@ -150,7 +133,7 @@ def _not_deltas(path: Path, images: Entry, names: list[str]) -> str:
             f"{start} For an image, save its pixels as .npy: "
             f'numpy.save("field.npy", astropy.io.fits.getdata({str(path)!r}))'
         )
-    shown = ", ".join(names[:12]) + (", .." if len(names) > 12 else "")
+    shown = first_few(names, 12)
     flux = next((n for n in names if n.upper() in ("PDCSAP_FLUX", "FLUX", "RATE")), None)
     error = [n for n in names if n.upper() in (f"{flux}_ERR".upper(), "ERROR")]
     wanted = [names[0], flux, *error[:1]] if flux else names[:2]
@@ -273,12 +256,10 @@ def _pixel_numbers(positions: Array) -> tuple[Indices, float | None]:
         raise InputError("its wavelengths must be finite, and rise from row to row.")
     if not len(steps):
         return np.zeros(1, dtype=np.intp), None
-    index = np.append(
-        0, np.cumsum(np.rint(steps / np.median(steps[steps < 1.5 * steps.min()])))
-    )
-    limits.check(
-        int(min(index[-1], 1e18)), limits.PIXELS, "its pixels", "Check its wavelengths."
-    )
+    usual = np.median(steps[steps < 1.5 * steps.min()])
+    index = np.append(0, np.cumsum(np.rint(steps / usual)))
+    count = int(min(index[-1], 1e18))
+    limits.check(count, limits.PIXELS, "its pixels", "Check its wavelengths.")
     step = np.ptp(positions) / index[-1]
     if np.abs(positions - positions[0] - step * index).max() > 0.02 * step:
         raise InputError(

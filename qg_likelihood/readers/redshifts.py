@@ -1,6 +1,5 @@
 """The redshift distributions n(z) of a survey's tracers, from 2pt-FITS, SACC or text."""
 
-import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,18 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator, PPoly
 
-from qg_likelihood._support import limits
+from qg_likelihood._support import files, limits
 from qg_likelihood._support.arrays import Array
-from qg_likelihood._support.files import (
-    FITS_MARK,
-    HDF5_MARK,
-    find,
-    first_bytes,
-    read_bytes,
-    reading,
-)
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.tracer import Tracer
+from qg_likelihood.readers.surveys.releases import is_sacc, load_sacc
 from qg_likelihood.readers.table import read_table
 
 #: Rows of one n(z), and the redshift by which it must have ended.
@@ -34,6 +26,7 @@ CONVENTIONS = {
     "left_edges": r"(z|bin|zbin)(lo|low|lower|min|left|start)(edge)?|z?(left|lower)edge",
     "right_edges": r"(z|bin|zbin)(hi|high|upper|max|right|end)(edge)?|z?(right|upper)edge",
 }
+_SAYS_LEFT_EDGES = re.compile(r"(left|lower)[ _\n-](bin[ _\n-])?edge", re.I)
 #: Estimates of n(z) are noisy, and published ones do dip below zero, as DES Y3's do.
 _DEEPEST_DIP = 0.05
 
@@ -60,14 +53,12 @@ class Redshifts:
         limits.check(len(z), MOST_ROWS, f"{first}: the rows of n(z)", "Use wider bins.")
         if len(z) < 2 and self.widths is None:
             raise InputError(f"{first}: an n(z) needs two rows, or both edges of its bin.")
+        unordered = np.append(z[0] < 0, np.diff(z) <= 0)
+        widths = np.ones(1) if self.widths is None else self.widths
         faults = {
             "z and n(z) must be finite": ~np.isfinite(z + n),
-            "z must start at 0 or above, and rise from row to row": np.append(
-                z[0] < 0, np.diff(z) <= 0
-            ),
-            "a bin's upper edge must lie above its lower one": np.less_equal(
-                1.0 if self.widths is None else self.widths, 0
-            ),
+            "z must start at 0 or above, and rise from row to row": unordered,
+            "a bin's upper edge must lie above its lower one": widths <= 0,
             f"n(z) may dip below zero by {_DEEPEST_DIP:.0%} of its peak at most": (
                 n < -_DEEPEST_DIP * max(n.max(), 0)
             ),
@@ -138,13 +129,13 @@ def read_distributions(source: Any, convention: str | None = None) -> list[Redsh
         if len({one.name for one in found}) < len(found) == len(source):
             return [replace(one, name=None) for one in found]  # a header, and not a name
         return found
-    path = find(source, "n(z) file")
-    if (start := first_bytes(path)).startswith(FITS_MARK):
-        with reading(path, "FITS"):
-            found = _from_fits(path)
-    elif start.startswith(HDF5_MARK):
-        with reading(path, "HDF5"):
-            found = _from_sacc(path, "hdf5")
+    path = files.find(source, "n(z) file")
+    if files.is_fits(path):
+        with files.open_fits(path) as hdus:
+            found = _from_sacc(path) if is_sacc(hdus) else _from_two_point(hdus, path)
+    elif files.first_bytes(path).startswith(files.HDF5_MARK):
+        with files.reading(path, "HDF5"):
+            found = _from_sacc(path)
     else:
         found = _from_text(path)
     if not found:
@@ -199,10 +190,10 @@ def match_distributions(
 
 
 def _from_text(path: Path) -> list[Redshifts]:
-    table = read_table(path, "n(z)")
-    if table.values.ndim != 2 or table.values.shape[1] < 2:
+    table = read_table(path, "n(z)", remedy="Give z, and then a column for each tracer.")
+    if table.width < 2:
         raise InputError(f"{path} needs a column of z, and then one for each tracer.")
-    columns = range(int(table.has_index()), table.values.shape[1])
+    columns = table.unindexed
     marks = {
         convention: column
         for convention, names in CONVENTIONS.items()
@@ -214,10 +205,8 @@ def _from_text(path: Path) -> list[Redshifts]:
     if {"left_edges", "right_edges"} <= marks.keys():
         low, high = table.numbers([marks["left_edges"], marks["right_edges"]]).T
         z, widths, convention = (low + high) / 2, high - low, "centres"
-    elif convention == "points" and table.layout:  # a comment may say more than a name
-        comments = " ".join(table.layout.other_headers).lower()
-        if re.search(r"(left|lower)[ _-](bin[ _-])?edge", comments):
-            convention = "left_edges"
+    elif convention == "points" and _SAYS_LEFT_EDGES.search(table.comments):
+        convention = "left_edges"  # a comment may say more than a name
 
     def read(column: int) -> Redshifts:
         def place(row: int) -> str:
@@ -230,25 +219,20 @@ def _from_text(path: Path) -> list[Redshifts]:
     return [read(column) for column in columns if column not in (*marks.values(), *labels)]
 
 
-def _from_fits(path: Path) -> list[Redshifts]:
-    from astropy.io import fits
-
-    with fits.open(io.BytesIO(read_bytes(path))) as hdus:
-        if any("SACCTYPE" in hdu.header for hdu in hdus):
-            return _from_sacc(path, "fits")
-        return [
-            _labelled(
-                f"{hdu.name.lower().removeprefix('nz_')}_{column[3:]}",
-                hdu.data["Z_MID"],
-                hdu.data[column],
-                path,
-                _stated_widths(hdu.data),
-            )
-            for hdu in hdus
-            if hdu.header.get("NZDATA") or hdu.name.upper().startswith("NZ_")
-            for column in getattr(hdu.data, "names", ())
-            if re.fullmatch(r"BIN\d+", column.upper())
-        ]
+def _from_two_point(hdus: Any, path: Path) -> list[Redshifts]:
+    return [
+        _labelled(
+            f"{hdu.name.lower().removeprefix('nz_')}_{column[3:]}",
+            hdu.data["Z_MID"],
+            hdu.data[column],
+            path,
+            _stated_widths(hdu.data),
+        )
+        for hdu in hdus
+        if hdu.header.get("NZDATA") or hdu.name.upper().startswith("NZ_")
+        for column in getattr(hdu.data, "names", ())
+        if re.fullmatch(r"BIN\d+", column.upper())
+    ]
 
 
 def _stated_widths(data: Any) -> Array | None:
@@ -260,13 +244,10 @@ def _stated_widths(data: Any) -> Array | None:
     return high - low if centred.all() else None
 
 
-def _from_sacc(path: Path, container: str) -> list[Redshifts]:
-    from sacc import Sacc
-
-    tracers = getattr(Sacc, f"load_{container}")(str(path)).tracers
+def _from_sacc(path: Path) -> list[Redshifts]:
     return [
         _labelled(str(name), tracer.z, tracer.nz, path)
-        for name, tracer in tracers.items()
+        for name, tracer in load_sacc(path).tracers.items()
         if hasattr(tracer, "nz")
     ]
 

@@ -57,8 +57,9 @@ def _select_lags(field: LagField, chosen: DataOptions, log: logging.Logger) -> S
     measured = read_xi(chosen.data, column=chosen.data_column, xi0=chosen.xi0)
     field = field.with_lags(count_lags(chosen.n_lags, field, len(measured.xi)))
     xi = measured.on_field(field)
-    log.info("Using %d of the %d lags in %s.", len(xi), len(measured.xi), measured.source)
-    return Selection(field, xi, measured.source)
+    source = measured.table.source
+    log.info(f"Using {len(xi)} of the {len(measured.xi)} lags in {source}.")
+    return Selection(field, xi, source)
 
 
 def _select_bins(
@@ -67,13 +68,11 @@ def _select_bins(
     if chosen.n_lags is not None or chosen.xi0 is not None:
         raise InputError("n_lags and xi0 are for even lags. Choose among bins with `cuts`.")
     rules = read_cuts(chosen.cuts, field)
-    files = (
-        [] if chosen.data is None else read_files(chosen.data, chosen.data_column, field)
-    )
+    files = read_files(chosen.data, chosen.data_column, field)
     ang = ang_of_entries(files, field) if rules else None
     in_use = field.cut(kept := passing(rules, field, ang))
     if rules and log.isEnabledFor(logging.INFO):
-        log.info("The cuts keep these bins of %s.", describe_kept(in_use))
+        log.info(f"The cuts keep these bins of {describe_kept(in_use)}.")
     if not files:
         return Selection(in_use, None)
     measured = at_entries(files, field, in_use, log)
@@ -81,17 +80,13 @@ def _select_bins(
     if (differs := (passing(rules, field, ang, told) != kept) & ~np.isnan(told)).any():
         entry = int(differs.argmax())
         log.warning(
-            "The cuts %s %s by its mean separation, %.4g, but would not by the %.4g in %s. "
-            "%d bin(s) are so. To leave no doubt, put the limits on the bins' edges.",
-            "keep" if kept[entry] else "drop",
-            field.bins.describe(entry),
-            field.separations[entry],
-            told[entry],
-            measured.source,
-            differs.sum(),
+            f"The cuts {'keep' if kept[entry] else 'drop'} {field.bins.describe(entry)} by "
+            f"its mean separation, {field.separations[entry]:.4g}, but would not by the "
+            f"{told[entry]:.4g} in {measured.source}. {differs.sum()} bin(s) are so. To "
+            f"leave no doubt, put the limits on the bins' edges."
         )
     for warning in data_warnings(bundle, in_use, measured):
-        log.warning("%s", warning)
+        log.warning(warning)
     return Selection(in_use, measured.xi, measured.source)
 
 

@@ -92,7 +92,7 @@ def read_pixels(
     if table.values.ndim > 2:
         return Pixels(bad_values.without_marks(table).values)
     chosen = [table.find(name, "--column") for name in columns.series]
-    cells = chosen or list(range(_has_labels(table), table.values.shape[1]))
+    cells = chosen or list(range(1 if _has_labels(table) else 0, table.width))
     if dims > 1:
         values = bad_values.without_marks(table).numbers(cells, gaps=True)
         bad_values.check_values(table, cells, values)
@@ -102,26 +102,27 @@ def read_pixels(
     if layout == "rows":
         table, chosen = _turned(table, cells), []
     bad_values.check_labels(table)
-    axes = _axes(table, chosen, columns)
+    errors = [_error_column(table, name) for name in columns.errors]
+    axes = _axes(table, [*chosen, *errors], columns)
     table = bad_values.without_marks(table, spared=[c for a in axes for c in a.columns])
-    series, errors = _roles(table, chosen, axes, columns)
+    series, errors = _roles(table, chosen, errors, axes)
     values, sigma = _read_columns(table, series, errors, with_noise)
     if axes:
         pixels = _on_axis(table, axes[0], values, sigma, columns.bin_width)
     else:
         pixels = Pixels(values.T, [*sigma.T])
     noise = [None if c is None else s for c, s in zip(errors, pixels.noise, strict=True)]
+    count, length = pixels.values.shape
+    note = f"{table.source}: {count} series of {length} pixels, in its {layout}"
     names = first_few([*filter(None, map(table.name, series))], _FEW_NAMES)
-    message = "%s: %d series of %d pixels, in its %s%s."
-    logger.info(message, table.source, *pixels.values.shape, layout, names and f": {names}")
+    logger.info(f"{note}: {names}." if names else f"{note}.")
     return dataclasses.replace(pixels, noise=noise if with_noise else ())
 
 
-def _axes(table: Table, series: list[int], given: Columns) -> list[Axis]:
+def _axes(table: Table, taken: Sequence[int | None], given: Columns) -> list[Axis]:
     """All that could give the times, the best first."""
-    named = [_error_column(table, name) for name in given.errors]
-    every = range(table.values.shape[1])
-    known = {*series, *named, *(error_of(table, column, every) for column in every)}
+    every = range(table.width)
+    known = {*taken, *(error_of(table, column, every) for column in every)}
     axes = find_axes(table, [column for column in every if column not in known], given.time)
     if given.bin_width and not axes:
         raise InputError(
@@ -132,25 +133,24 @@ def _axes(table: Table, series: list[int], given: Columns) -> list[Axis]:
 
 
 def _roles(
-    table: Table, series: list[int], axes: Sequence[Axis], given: Columns
+    table: Table, series: list[int], named: list[int | None], axes: Sequence[Axis]
 ) -> tuple[list[int], list[int | None]]:
-    """The columns of the series, and that of each one's errors."""
-    named = [_error_column(table, name) for name in given.errors]
-    every = range(table.values.shape[1])
+    """The columns of the series, and that of each one's errors, unless it is `named`."""
     taken = {*named, *(column for axis in axes for column in axis.columns)}
     if _has_labels(table) and 0 not in series:
         taken.add(0)
         if not axes and 0 in table.texts and has_thousands(table.texts[0][1]):
             table.numbers([0])  # which refuses times that would pass for labels
     if not axes and any(map(table.is_text, table.texts)):
-        logger.warning("%s: labels that are text are not checked for gaps.", table.source)
-    free = [column for column in every if column not in taken]
-    series = series or choose_series(table, free, axis=_kind(table, axes))
+        logger.warning(f"{table.source}: labels that are text are not checked for gaps.")
+    free = [column for column in range(table.width) if column not in taken]
+    times = axes[0].columns[0] if axes and not axes[0].is_index else None
+    series = series or _choose_series(table, free, times)
     bad_values.check_one_kind_of_row(table, free)
     for other in axes[1:]:
         if not other.is_index:
-            message = "%s: %s also looks like times, and is left out."
-            logger.info(message, table.source, table.title(other.columns))
+            title = table.title(other.columns)
+            logger.info(f"{table.source}: {title} also looks like times, and is left out.")
 
     if not named:
         free = sorted(set(free) - set(series))
@@ -189,21 +189,19 @@ def _on_axis(
     limits.check(grid.size * values.shape[1], limits.VALUES, what, "Split it at the gaps.")
     how = f" ({times.reading})" if times.reading else ""
     role = "counts the pixels" if axis.is_index else "gives the times"
-    logger.info("%s: %s %s%s.", table.source, table.title(axis.columns), role, how)
+    logger.info(f"{table.source}: {table.title(axis.columns)} {role}{how}.")
     filled = len(np.unique(grid.pixels))
     if bin_width:
         logger.warning(
-            "%s: %d rows are averaged in %d bins. Each bin counts as one sample at its "
-            "centre, which holds only for correlations far longer than a bin.",
-            table.source,
-            len(grid.pixels),
-            filled,
+            f"{table.source}: {len(grid.pixels)} rows are averaged in {filled} bins. Each "
+            f"bin counts as one sample at its centre, which holds only for correlations "
+            f"far longer than a bin."
         )
     if missing := grid.size - filled:
         order = np.argsort(grid.pixels)
         after = np.flatnonzero(rows)[order[np.argmax(np.diff(grid.pixels[order])) + 1]]
-        message = "%s: the longest gap ends here. In all, %d pixel(s) in gaps are masked."
-        logger.warning(message, table.place(int(after)), missing)
+        total = f"In all, {missing} pixel(s) in gaps are masked."
+        logger.warning(f"{table.place(int(after))}: the longest gap ends here. {total}")
     means, noise = grid.average(values[rows], sigma[rows])
     unit = "e-folds" if grid.in_log else times.unit
     spacing = 0.0 if axis.is_index and not bin_width else grid.spacing
@@ -211,31 +209,26 @@ def _on_axis(
 
 
 def _sigma(table: Table, column: int, series: Array, needed: bool) -> Array:
-    logger.info(
-        "%s: %s holds errors, and is no series.", table.source, table.title([column])
-    )
-    sigma = read_sigma(table, column)
+    """σ from errors, variances or inverse variances, or NaN where there is none."""
+    title = table.title([column])
+    logger.info(f"{table.source}: {title} holds errors, and is no series.")
+    values = table.numbers([column], gaps=True)[:, 0]
+    with np.errstate(all="ignore"):
+        sigma = np.where(values >= 0, values ** _power(table, column), np.nan)
     if needed:
-        bad_values.check_marks(
-            table, column, np.where(np.isnan(series), np.nan, table.values[:, column])
-        )
+        bad_values.check_marks(table, column, np.where(np.isnan(series), np.nan, values))
     if needed and (lacking := np.isnan(sigma) & ~np.isnan(series)).any():
+        row = int(np.argmax(lacking))
         raise InputError(
-            f"{table.place(int(np.argmax(lacking)))}: the error in {table.title([column])} "
-            f"is missing or negative. Pass --noise or --error-column none; or, for this "
-            f"row alone, {table.how_to_skip(int(np.argmax(lacking)))}."
+            f"{table.place(row)}: the error in {title} is missing or negative. Pass "
+            f"--noise or --error-column none; or, for this row alone, "
+            f"{table.how_to_skip(row)}."
         )
     return sigma
 
 
 def _error_column(table: Table, name: str) -> int | None:
     return None if name.lower() == "none" else table.find(name, "--error-column")
-
-
-def _kind(table: Table, axes: Sequence[Axis]) -> str:
-    if not axes or axes[0].is_index:
-        return ""
-    return "dates" if table.is_text(axes[0].columns[0]) else "numbers"
 
 
 def _has_labels(table: Table) -> bool:
@@ -263,16 +256,16 @@ def _layout(table: Table, width: int, n_lags: int) -> str:
     )
 
 
-def choose_series(table: Table, free: Sequence[int], *, axis: str) -> list[int]:
+def _choose_series(table: Table, free: Sequence[int], times: int | None) -> list[int]:
     """The series among the `free` columns, or a request to name them.
 
-    `axis` says what the table has beside them: ``numbers``, ``dates``, or "" for neither.
+    `times` is the column of times, if the table has one beside them.
     """
     errors = {error_of(table, column, free) for column in free}
     series = [column for column in free if column not in errors]
-    if axis:  # repeated times would show if a label stood for several series
+    if times is not None:  # repeated times would show if a label stood for several series
         series = [column for column in series if not _holds_remarks(table, column)]
-    if axis and len(series) > 1 and not _of_one_kind(table, series, axis == "dates"):
+    if _are_unlike(table, series, times):
         series = [column for column in series if not _is_identifier(table, column)]
     aside = [column for column in series if _may_be_no_series(table, column)]
     if texts := [column for column in series if table.holds_words(column)]:
@@ -281,7 +274,7 @@ def choose_series(table: Table, free: Sequence[int], *, axis: str) -> list[int]:
         problem = "no column looks like a series"
     elif 0 < len(aside) < len(series):
         problem = f"{table.title(aside[:1])} may not be a series"
-    elif axis and len(series) > 1 and not _of_one_kind(table, series, axis == "dates"):
+    elif _are_unlike(table, series, times):
         problem = f"{len(series)} columns stand beside the times, and some may be no series"
     else:
         return series
@@ -302,13 +295,6 @@ def error_of(table: Table, series: int, free: Sequence[int]) -> int | None:
     # An error is not negative, so "signal, noise" are two series.
     found = [c for c in found if np.mean(table.values[:, c] < 0) < 0.2]
     return min(found, key=lambda column: _power(table, column) != 1, default=None)
-
-
-def read_sigma(table: Table, column: int) -> Array:
-    """σ from errors, variances or inverse variances, or NaN where there is none."""
-    values = table.numbers([column], gaps=True)[:, 0]
-    with np.errstate(all="ignore"):
-        return np.where(values >= 0, values ** _power(table, column), np.nan)
 
 
 def _may_be_no_series(table: Table, column: int) -> bool:
@@ -338,12 +324,13 @@ def _power(table: Table, column: int) -> float:
     return 0.5 if re.search(r"^var(iance)?([ _.-]|$)|var(iance)?$", name) else 1
 
 
-def _of_one_kind(table: Table, series: Sequence[int], dated: bool) -> bool:
-    """Whether columns are named like flux1 and flux2 or, beside dates, scatter alike."""
+def _are_unlike(table: Table, series: Sequence[int], times: int | None) -> bool:
+    """Unless they are named like flux1 and flux2 or, beside dates, scatter alike."""
     stems = {re.sub(r"\d+$|(?<=[ _.-])[a-z]$", "", table.name(column)) for column in series}
-    if table.names and len(stems) == 1:
-        return True
+    if times is None or len(series) < 2 or (table.names and len(stems) == 1):
+        return False
     columns = np.ma.masked_invalid(table.values[:, series])
     with np.errstate(all="ignore"):
         scatter = columns.std(axis=0).compressed()
-    return dated and len(scatter) > 0 and bool(scatter.max() < 3 * scatter.min())
+    scatter_alike = len(scatter) > 0 and scatter.max() < 3 * scatter.min()
+    return not (table.is_text(times) and scatter_alike)

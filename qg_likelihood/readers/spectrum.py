@@ -1,6 +1,5 @@
 """The option ``spectrum``, which may name a file."""
 
-import io
 import logging
 import math
 import os
@@ -12,18 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from qg_likelihood._support import options
+from qg_likelihood._support import files, options
 from qg_likelihood._support.arrays import Array, is_increasing
-from qg_likelihood._support.files import (
-    FITS_MARK,
-    PathLike,
-    decode,
-    expand_home,
-    find,
-    first_bytes,
-    read_bytes,
-    reading,
-)
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.bins import PAIR_ORDERS
 from qg_likelihood.fields.spectra import SPECTRA, Spectrum, find_spectrum
@@ -52,6 +41,7 @@ _IS_OF_CMB = r"(t|e|b|p|d|phi){2}"
 _IS_OF_LENSING = r"pp|dd|[pd][te]|[te][pd]|.*(phi|lens\d).*"
 _IS_NO_SPECTRUM = r"d[dc]l|err(or|up|down)?|sigma|bestfit|[lk]m(in|ax)"
 _SAYS_SCALED = r"\bD_?\{?\\?(el)?l\b|[l\u2113] *\+ *1 *\)|\bTT\b|\bDelta\W*2"
+_SPELLED = str.maketrans({"π": "pi", "δ": "delta", "²": "2"})
 _BY_CLASS = "[l(l+1)/2pi] C_l's"
 #: From ℓ = 2 to 30 the CMB's D_ℓ is about flat, so C_ℓ falls by 155. This is halfway.
 _FALL_OF_C_ELL = math.sqrt(30 * 31 / 6)
@@ -120,9 +110,8 @@ class TableBlock:
         if self.convention is not None:
             names = [options.choice(self.convention, _CONVENTIONS, "convention")]
         else:
-            names = _conventions(
-                table.source, labels[1:], header, by_camb or _BY_CLASS in header
-            )
+            all_d_ell = by_camb or _BY_CLASS in header
+            names = _conventions(table.source, labels[1:], header, all_d_ell)
         rows[:, 1:] /= np.column_stack([_CONVENTIONS[name](rows[:, 0]) for name in names])
         unit = _unit(table, all_labels, labels[1:], header, by_camb)
         if self.unit is not None:
@@ -138,7 +127,7 @@ class TableBlock:
         return TableSpectrum(rows, pivot, () if in_order else labels[1:], self.unit or unit)
 
 
-def read_spectrum(value: Any, python_path: PathLike | None = None) -> Spectrum:
+def read_spectrum(value: Any, python_path: files.PathLike | None = None) -> Spectrum:
     """A theory's spectrum: a name, or a block such as ``{model: table, file: cl.txt}``.
 
     The block may be given as YAML text.
@@ -155,82 +144,54 @@ def read_spectrum(value: Any, python_path: PathLike | None = None) -> Spectrum:
 
 def names_table(text: str) -> bool:
     """Whether ``--spectrum`` is a table's file or block, rather than a model's name."""
-    if text == "table" or text.lstrip().startswith("{") or expand_home(text).is_file():
+    if text == "table" or _is_block(text) or files.expand_home(text).is_file():
         return True
     return text not in SPECTRA and not re.fullmatch(r".+:\w+", text)
 
 
+def _is_block(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip().startswith("{")
+
+
 def _parsed(value: Any) -> Any:
-    is_block = isinstance(value, str) and value.lstrip().startswith("{")
-    return options.parse_yaml(value, "the option spectrum") if is_block else value
-
-
-def read_numbers(
-    source: Any, name: str, folder: Path | None, *, gaps: bool = False
-) -> Array:
-    """A text or ``.npy`` file of finite numbers, or an array, without pandas' index.
-
-    With `gaps`, a missing cell is NaN.
-    """
-    table = _table(source, name, folder)
-    return table.numbers(range(int(table.has_index()), table.values.shape[1]), gaps=gaps)
-
-
-def _table(source: Any, name: str, folder: Path | None) -> Table:
-    if isinstance(source, str | os.PathLike):
-        source = find(source, f"{name} file", beside=folder)
-    table = read_table(source, name)
-    if table.values.ndim != 2:
-        raise InputError(
-            f"{table.source} has shape {table.values.shape}, not rows and columns."
-        )
-    return table
+    return options.parse_yaml(value, "the option spectrum") if _is_block(value) else value
 
 
 def _labelled_table(source: Any, folder: Path | None) -> tuple[Table, Sequence[str], str]:
     """A table with a column of wavenumbers, each column's label, and all of the header."""
     path = None
     if isinstance(source, str | os.PathLike):
-        path = find(source, "spectrum file", beside=folder)
-    if path and first_bytes(path).startswith(FITS_MARK):
+        path = files.find(source, "spectrum file", beside=folder)
+    if path and files.is_fits(path):
         table, header = _fits_table(path)
         labels: Sequence[str] = [_HEALPIX_NAMES.get(name, name) for name in table.names]
         from_zero = not set(labels) & set(_WAVENUMBERS)
     else:
-        table, header = _table(path or source, "spectrum", None), ""
+        table, header = read_table(path or source, "spectrum"), ""
         if path and table.lines:
-            lines = re.split(r"\r\n?|\n", decode(read_bytes(path), path))
+            lines = re.split(r"\r\n?|\n", files.read_text(path))
             header = "\n".join(lines[: table.lines[0] - 1])
         labels = [re.sub(r"^\d+:", "", label) for label in _labels(table)]  # CLASS's 2:TT
-        from_zero = table.values.shape[1] == 1 and _starts_at_monopole(table.numbers([0]))
+        from_zero = table.width == 1 and _starts_at_monopole(table.numbers([0]))
+    names = [*map(clean_name, labels)]
     if not from_zero:
-        return (
-            replace(table, names=[*map(clean_name, labels)] if table.names else ()),
-            labels,
-            header,
-        )
+        return replace(table, names=names if table.names else ()), labels, header
     logger.info(
-        "%s has no column of ell. Its rows count from 0, as healpy's do.", table.source
+        f"{table.source} has no column of ell. Its rows count from 0, as healpy's do."
     )
     values = np.column_stack([np.arange(len(table.values)), table.values])
-    labels = ["ell", *labels]
-    return Table(table.source, values, [*map(clean_name, labels)]), labels, header
+    return Table(table.source, values, ["ell", *names]), ["ell", *labels], header
 
 
 def _fits_table(path: Path) -> tuple[Table, str]:
     """The first table, and its units. HEALPix's format holds C_ℓ from ℓ = 0."""
-    with reading(path, "FITS"):
-        from astropy.io import fits
-
-        with fits.open(io.BytesIO(read_bytes(path))) as hdus:
-            hdu = next((hdu for hdu in hdus if not hdu.is_image), None)
-            if hdu is None or "ORDERING" in hdu.header:
-                raise InputError(
-                    f"{path} holds no spectrum. Write one with healpy.write_cl."
-                )
-            columns = {name: hdu.data[name] for name in hdu.columns.names}
-            units = " ".join(str(column.unit) for column in hdu.columns)
-            return table_of_columns(str(path), columns), units
+    with files.open_fits(path) as hdus:
+        hdu = next((hdu for hdu in hdus if not hdu.is_image), None)
+        if hdu is None or "ORDERING" in hdu.header:
+            raise InputError(f"{path} holds no spectrum. Write one with healpy.write_cl.")
+        columns = {name: hdu.data[name] for name in hdu.columns.names}
+        units = " ".join(str(column.unit) for column in hdu.columns)
+        return table_of_columns(str(path), columns), units
 
 
 def _starts_at_monopole(powers: Array) -> bool:
@@ -238,9 +199,8 @@ def _starts_at_monopole(powers: Array) -> bool:
     if is_increasing(powers[:, 0]):  # the wavenumbers, without their powers
         return False
     nside, rest = divmod(len(powers), 3)
-    return powers[0, 0] < 1e-3 * powers.max() or (
-        not rest and nside.bit_count() == 1 < nside
-    )
+    by_anafast = not rest and nside > 1 and nside.bit_count() == 1
+    return by_anafast or powers[0, 0] < 1e-3 * powers.max()
 
 
 def _is_by_camb(table: Table, labels: Sequence[str]) -> bool:
@@ -265,34 +225,29 @@ def _unit(
         if "dimensionless" in header and _BY_CLASS in header:
             return "dT/T"
     # CAMB's default is µK², in which the plateau is 10³. In its other units that is 10⁻⁹.
-    by_custom = "ddl" in map(_letters, all_labels) or (
-        by_camb and table.values[:, 1].max() > 1
-    )
+    is_large = by_camb and table.values[:, 1].max() > 1
+    by_custom = is_large or "ddl" in map(_letters, all_labels)
     return temperature_unit(header, squared=True) or ("uK" if by_custom else None)
 
 
 def _labels(table: Table) -> Sequence[str]:
     """The header of each column with its brackets, which may hold l + 1 or a pair."""
-    width = table.values.shape[1]
     if table.layout and table.names:
         for line in table.layout.header, *table.layout.other_headers:
             bare = re.sub(r"\s+[\[(][^\[(]*[\])]|\[[^\[]*[a-zA-Z][^\[]*\]", "", line)
             for cells in table.layout.dialect.split(bare.rstrip(",;\t ")), bare.split():
-                if len(cells) == width and clean_name(cells[-1]) == table.names[-1]:
+                if len(cells) == table.width and clean_name(cells[-1]) == table.names[-1]:
                     return [cell.strip("\"'#$ ") for cell in cells]
-    return table.names or [""] * width
+    return table.names or [""] * table.width
 
 
 def _columns(table: Table, labels: Sequence[str], block: TableBlock) -> list[int]:
     """That of the wavenumber, and those of the pairs in the order 11, 12, .., 22, .."""
-    every = range(int(table.has_index()), table.values.shape[1])
+    every = table.unindexed
     first = next((i for i in every if table.name(i) in _WAVENUMBERS), every[0])
-    letters = {
-        i: _letters(labels[i]) for i in every if i != first and not table.holds_words(i)
-    }
-    rest = [i for i in letters if not re.fullmatch(_IS_NO_SPECTRUM, letters[i])] or [
-        *letters
-    ]
+    others = [i for i in every if i != first and not table.holds_words(i)]
+    letters = [*map(_letters, labels)]
+    rest = [i for i in others if not re.fullmatch(_IS_NO_SPECTRUM, letters[i])] or others
     if (wanted := block.columns) is not None:
         listed = wanted if isinstance(wanted, list | tuple) else [wanted]
         rest = [table.find(column, "columns") for column in listed]
@@ -331,10 +286,8 @@ def _pair_in(label: str) -> tuple[int, ...]:
 
 
 def _letters(label: str) -> str:
-    spelled = (
-        re.sub(r"ell|\u2113", "l", label.lower()).replace("π", "pi").replace("δ", "delta")
-    )
-    return re.sub(r"[^a-z0-9]", "", spelled.replace("²", "2").replace("mathcal", ""))
+    spelled = re.sub(r"ell|\u2113", "l", label.lower()).translate(_SPELLED)
+    return re.sub(r"[^a-z0-9]", "", spelled.replace("mathcal", ""))
 
 
 def _conventions(
@@ -363,14 +316,11 @@ def _conventions(
             )
     said = re.search(_SAYS_SCALED, header, re.I)
     if "D_ell" in names:
-        logger.info("%s: converting D_ell to C_ell.", source)
+        logger.info(f"{source}: converting D_ell to C_ell.")
     elif said and not all(re.match("cl|pk", label) for label in rest):
         logger.warning(
-            "%s is taken for the plain power, but its header says %r, as those of scaled "
-            "spectra do. %s",
-            source,
-            said[0],
-            advice,
+            f"{source} is taken for the plain power, but its header says {said[0]!r}, as "
+            f"those of scaled spectra do. {advice}"
         )
     return names
 

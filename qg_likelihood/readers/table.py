@@ -6,46 +6,23 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qg_likelihood._support import limits
-from qg_likelihood._support.arrays import (
-    NPY_MARK,
-    Array,
-    as_floats,
-    is_increasing,
-    parse_npy,
-)
-from qg_likelihood._support.files import (
-    PathLike,
-    decode,
-    find,
-    first_bytes,
-    read_bytes,
-    read_pieces,
-)
+from qg_likelihood._support import files, limits
+from qg_likelihood._support.arrays import NPY_MARK, Array, as_floats, parse_npy
 from qg_likelihood.errors import InputError
-from qg_likelihood.readers.delimited import (
-    Dialect,
-    Reading,
-    TextLayout,
-    clean_name,
-    find_layout,
-    how_to_skip,
-    is_missing,
-    remedy_for,
-)
+from qg_likelihood.readers import delimited
+from qg_likelihood.readers.delimited import Dialect, Reading, TextLayout, how_to_skip
 
 logger = logging.getLogger("qg_likelihood")
 
 _PLAIN = re.compile(r"[-+.0-9eE \t,;]+")
 _INDEX_NAME = re.compile(r"|index|unnamed: 0|row|id|i|no?|seed|mock|reali[sz]ation")
-_IF_TOO_LARGE = "Save it with numpy.save as a .npy file, or split it."
 _AS_SPACES = bytes.maketrans(b"\t\r\n,;", b"     ")
 
 
@@ -84,6 +61,21 @@ class Table:
     turned: bool = False
     reading: Reading | None = None
 
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return int(self.values.shape[1])
+
+    @property
+    def unindexed(self) -> range:
+        """All columns, but for one that labels the rows."""
+        return range(1 if self.has_index() else 0, self.width)
+
+    @property
+    def comments(self) -> str:
+        """The lines nearest above the rows, which may be a header."""
+        return "\n".join(self.layout.other_headers) if self.layout else ""
+
     def how_to_skip(self, row: int) -> str:
         """How to leave a row out, for a message."""
         if not self.lines:
@@ -106,9 +98,7 @@ class Table:
 
     def is_text(self, column: int) -> bool:
         """Whether a column holds text, and is not one of numbers with a slip among them."""
-        if column not in self.texts:
-            return False
-        return bool(np.isnan(self.values[:, column]).mean() > 0.5)
+        return column in self.texts and bool(np.isnan(self.values[:, column]).mean() > 0.5)
 
     def holds_words(self, column: int) -> bool:
         """Not so for numbers in a style that is refused, as reading them will explain."""
@@ -120,7 +110,7 @@ class Table:
             return [f"{value:.12g}" for value in self.values[:, column]]
         rows = (self.layout.dialect.split(line.text) for line in self.layout.rows)
         cells = (row[column] if column < len(row) else "" for row in rows)
-        return ["" if is_missing(cell) else cell for cell in cells]
+        return ["" if delimited.is_missing(cell) else cell for cell in cells]
 
     def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> Array:
         """These columns. They must be finite numbers, or else NaN if `gaps` are allowed."""
@@ -137,7 +127,7 @@ class Table:
         cell = cells.get(row, str(values[row, position]))
         remedy = "Correct it"
         if column in self.texts:
-            remedy = remedy_for(cell, self.lines[row], self.reading)
+            remedy = delimited.remedy_for(cell, self.lines[row], self.reading)
         elif self.reading and cell:
             remedy = f"If it marks a missing value, pass --missing={values[row, position]}"
         problem = f"{cell!r} is not a finite number" if cell else "a cell is empty"
@@ -145,12 +135,11 @@ class Table:
 
     def find(self, wanted: Any, option: str) -> int:
         """The column with this name, in any letter case, or at this position from 0."""
-        matches = [
-            i for i, name in enumerate(self.names) if name == clean_name(str(wanted))
-        ]
+        cleaned = delimited.clean_name(str(wanted))
+        matches = [i for i, name in enumerate(self.names) if name == cleaned]
         if isinstance(wanted, str) and len(matches) == 1:
             return matches[0]
-        if re.fullmatch(r"\d{1,9}", str(wanted)) and int(wanted) < self.values.shape[1]:
+        if re.fullmatch(r"\d{1,9}", str(wanted)) and int(wanted) < self.width:
             return int(wanted)
         raise InputError(
             f"{self.source} has no single column {wanted!r}. Set {option} to one of "
@@ -160,22 +149,21 @@ class Table:
     def columns_text(self) -> str:
         """The columns, for a message."""
         if not self.names or len(self.names) > 20:
-            return f"0 to {self.values.shape[1] - 1}"
+            return f"0 to {self.width - 1}"
         return ", ".join(f"{i} ({name or 'no name'})" for i, name in enumerate(self.names))
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column runs 0, 1, 2, .. or 1, 2, 3, .. down the rows."""
         values = self.values[:, column]
-        return values[0] in (0, 1) and np.array_equal(
-            values - values[0], range(len(values))
-        )
+        counted = range(len(values))
+        return values[0] in (0, 1) and np.array_equal(values - values[0], counted)
 
     def has_index(self) -> bool:
         """Whether the first column labels the rows.
 
         It does if it is all text, or whole numbers under a name such as ``index`` or none.
         """
-        if self.values.shape[1] < 2:
+        if self.width < 2:
             return False
         first = self.values[:, 0]
         if 0 in self.texts:
@@ -185,30 +173,47 @@ class Table:
 
 
 def read_table(
-    source: PathLike | ArrayLike, name: str, *, pixels: Reading | None = None
+    source: files.PathLike | ArrayLike,
+    name: str,
+    folder: Path | None = None,
+    *,
+    remedy: str = "Give a table of rows and columns.",
+    pixels: Reading | None = None,
 ) -> Table:
     """Read a text or ``.npy`` file, gzipped or not, or take an array.
 
-    `name` is what to call it in messages. A table of `pixels` may hold whole numbers,
-    which makes ``3,25`` ambiguous, and rows that are masked throughout.
+    `name` is what to call it in messages, and a relative path is tried from `folder` first.
+    An array of more than two axes is refused with the `remedy`.
+
+    A table of `pixels` may have any number of axes. It may hold whole numbers, which makes
+    ``3,25`` ambiguous, and rows that are masked throughout.
     """
-    if not isinstance(source, str | os.PathLike):
-        return _from_array(source, name)
-    path = find(source, f"{name} file")
-    if not (first_bytes(path).startswith(NPY_MARK) or path.suffix.lower() == ".npy"):
-        _check_size(path)
-        layout = find_layout(decode(read_bytes(path), path), path, pixels)
-        return _from_text(layout, path, pixels)
-    if pixels and pixels.skipped:
-        raise InputError(f"{path} is an array, which has no lines; leave --skip-line out.")
-    content = read_bytes(path)
-    try:
-        values = parse_npy(content)
-    except InputError as error:
-        raise InputError(
-            f"{path} is not a .npy array of numbers ({error}). Write it with numpy.save."
-        ) from None
-    return replace(_from_array(values, str(path)), reading=pixels)
+    if isinstance(source, str | os.PathLike):
+        path = files.find(source, f"{name} file", beside=folder)
+        start = files.first_bytes(path)
+        if not (start.startswith(NPY_MARK) or path.suffix.lower() == ".npy"):
+            return _from_text(path, pixels)
+        source, name = _read_npy(path, pixels), str(path)
+    size = getattr(source, "size", 0)
+    limits.check(size, limits.VALUES, f"the numbers in {name}", "Split it.")
+    with np.errstate(all="ignore"):
+        values = as_floats(source, name)
+    if not values.ndim or not values.size:
+        raise InputError(f"{name} holds no table of numbers; its shape is {values.shape}.")
+    if values.ndim > 2 and not pixels:
+        raise InputError(f"{name} has shape {values.shape}. {remedy}")
+    return Table(name, values[:, None] if values.ndim == 1 else values, reading=pixels)
+
+
+def read_numbers(
+    source: Any, name: str, folder: Path | None, *, gaps: bool = False
+) -> Array:
+    """A text or ``.npy`` file of finite numbers, or an array, without pandas' index.
+
+    With `gaps`, a missing cell is NaN.
+    """
+    table = read_table(source, name, folder)
+    return table.numbers(table.unindexed, gaps=gaps)
 
 
 def table_of_columns(source: str, columns: Mapping[str, Any]) -> Table:
@@ -230,27 +235,21 @@ def are_whole(values: Array) -> bool:
     return bool((np.isfinite(values) & (values == np.rint(values))).all())
 
 
-def are_separations(row: Array) -> bool:
-    """Whether a row starts at zero, which no ξ does, and rises evenly."""
-    if not (np.isfinite(row).all() and is_increasing(row) and row[0] == 0):
-        return False
-    return bool(np.ptp(np.diff(row)) < row[1] / 2)
-
-
-def _from_array(values: ArrayLike, source: str) -> Table:
-    limits.check(
-        getattr(values, "size", 0), limits.VALUES, f"the numbers in {source}", "Split it."
-    )
-    with np.errstate(all="ignore"):
-        floats = as_floats(values, source)
-    if not floats.ndim or not floats.size:
+def _read_npy(path: Path, pixels: Reading | None) -> np.ndarray:
+    if pixels and pixels.skipped:
+        raise InputError(f"{path} is an array, which has no lines; leave --skip-line out.")
+    content = files.read_bytes(path)
+    try:
+        return parse_npy(content)
+    except InputError as error:
         raise InputError(
-            f"{source} holds no table of numbers; its shape is {floats.shape}."
-        )
-    return Table(source, floats[:, None] if floats.ndim == 1 else floats)
+            f"{path} is not a .npy array of numbers ({error}). Write it with numpy.save."
+        ) from None
 
 
-def _from_text(layout: TextLayout, path: Path, reading: Reading | None) -> Table:
+def _from_text(path: Path, reading: Reading | None) -> Table:
+    _check_size(path)
+    layout = delimited.find_layout(files.read_text(path), path, reading)
     lines, dialect = layout.rows, layout.dialect
     first_cells = dialect.split(lines[0][1])
     width = max(1, len(first_cells))
@@ -326,31 +325,25 @@ def _check_single_column(layout: TextLayout, path: Path, reading: Reading | None
         )
     for number in layout.gaps[:1]:
         logger.warning(
-            "%s, line %d is blank or only ###. Check that no value is missing.",
-            path,
-            number,
+            f"{path}, line {number} is blank or only ###. Check that no value is missing."
         )
 
 
 def _check_size(path: Path) -> None:
     """Count the lines and cells as the file is unpacked, and stop at the first too many."""
+    remedy = "Save it with numpy.save as a .npy file, or split it."
     feeds = returns = words = delimiters = line = 0
-    for piece in read_pieces(path):
+    for piece in files.read_pieces(path):
         piece = piece.replace(b"\0", b"")  # which leaves the digits of UTF-16
         feeds, returns = feeds + piece.count(b"\n"), returns + piece.count(b"\r")
-        limits.check(
-            max(feeds, returns), limits.TEXT_LINES, f"the lines in {path}", _IF_TOO_LARGE
-        )
+        limits.check(max(feeds, returns), limits.TEXT_LINES, f"the lines in {path}", remedy)
 
         end = max(piece.rfind(b"\n"), piece.rfind(b"\r"))
         line = len(piece) + (line if end < 0 else -1 - end)
-        limits.check(
-            line, limits.TEXT_LINE_BYTES, f"the bytes in a line of {path}", _IF_TOO_LARGE
-        )
+        limits.check(line, limits.TEXT_LINE_BYTES, f"the bytes in a line of {path}", remedy)
 
         blank = np.frombuffer(piece.translate(_AS_SPACES), np.uint8) == ord(" ")
         words += int(np.count_nonzero(blank[1:] > blank[:-1]))
         delimiters += max(map(piece.count, (b",", b";", b"\t")))  # cells may be empty
-        limits.check(
-            max(words, delimiters), limits.TEXT_CELLS, f"the cells in {path}", _IF_TOO_LARGE
-        )
+        cells = max(words, delimiters)
+        limits.check(cells, limits.TEXT_CELLS, f"the cells in {path}", remedy)

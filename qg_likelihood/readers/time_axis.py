@@ -3,20 +3,14 @@
 import calendar
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.readers.dates import (
-    YEARS,
-    Times,
-    duration_in,
-    read_dates,
-    read_digits,
-    read_parts,
-)
+from qg_likelihood.readers import dates
+from qg_likelihood.readers.dates import YEARS, Times
 from qg_likelihood.readers.table import Table, are_whole
 from qg_likelihood.readers.time_grid import TimeGrid, UnevenError, bin_times, find_grid
 
@@ -66,7 +60,7 @@ class Axis:
                     raise UnevenError(int(np.argmin(np.isfinite(values))), "")
                 if width:
                     with naming(f"{table.source}, --bin-times {width}"):
-                        grid = bin_times(values, duration_in(times.unit, width))
+                        grid = bin_times(values, dates.duration_in(times.unit, width))
                 else:
                     may_be_log = not times.unit and not self.is_index
                     grid = find_grid(values, may_be_log=may_be_log)
@@ -101,24 +95,20 @@ def find_axes(table: Table, free: Sequence[int], wanted: str | None) -> list[Axi
 
     `wanted` names the column to take, or is ``none``.
     """
-    if table.values.shape[1] < 2 or (wanted or "").lower() == "none":
+    if table.width < 2 or (wanted or "").lower() == "none":
         return []
     declared = sorted(_declared(table, free), key=_distinct, reverse=True)
     taken = {column for axis in declared for column in axis.columns}
     taken |= table.texts.keys()
     others = [column for column in free if column not in taken]
-    guessed = [
-        axis for column in others if (axis := _guessed(table, column, bool(declared)))
-    ]
+    guessed = filter(None, (_guessed(table, column, bool(declared)) for column in others))
     axes = [*declared, *sorted(guessed, key=lambda axis: axis.is_index)]
     if wanted is None:
         return axes
     column = table.find(wanted, "--time-column")
     chosen = next((a for a in axes if column in a.columns and not a.is_index), None)
-    return [
-        chosen or _of_numbers(table, column),
-        *(a for a in axes if column not in a.columns),
-    ]
+    rest = [axis for axis in axes if column not in axis.columns]
+    return [chosen or _of_numbers(table, column), *rest]
 
 
 def _distinct(axis: Axis) -> int:
@@ -130,7 +120,7 @@ def _declared(table: Table, free: Sequence[int]) -> Iterator[Axis]:
     parts = _calendar_columns(table, free)
     if parts:
         values = {name: _part(table, column) for name, column in parts.items()}
-        yield Axis(list(parts.values()), [read_parts(values)])
+        yield Axis(list(parts.values()), [dates.read_parts(values)])
     telling = (c for c in free if c in table.texts or _TIME_NAME.fullmatch(table.name(c)))
     rest = [column for column in telling if column not in parts.values()]
     while rest:
@@ -163,15 +153,15 @@ def _of_dates(table: Table, column: int, rest: Sequence[int]) -> Axis | None:
     if column + 1 in rest and table.is_text(column + 1):
         clocks = table.cells(column + 1)
         joined = [f"{a} {b}".strip() for a, b in zip(cells, clocks, strict=True)]
-        if ":" in clocks[0] and (readings := read_dates(joined)):
+        if ":" in clocks[0] and (readings := dates.read_dates(joined)):
             return Axis([column, column + 1], readings)
-    readings = read_dates(cells)
+    readings = dates.read_dates(cells)
     return Axis([column], readings) if readings else None
 
 
 def _of_numbers(table: Table, column: int) -> Axis:
     values = table.values[:, column]
-    return Axis([column], [read_digits(values) or Times(values)])
+    return Axis([column], [dates.read_digits(values) or Times(values)])
 
 
 def _calendar_columns(table: Table, free: Sequence[int]) -> dict[str, int]:
@@ -182,7 +172,7 @@ def _calendar_columns(table: Table, free: Sequence[int]) -> dict[str, int]:
         for column in (free if table.names else ())
         if re.fullmatch(pattern, table.name(column))
     }
-    if not table.names and list(free[:2]) == [0, 1] and table.values.shape[1] > 2:
+    if not table.names and list(free[:2]) == [0, 1] and table.width > 2:
         ranges = {"year": (1600, 2300), "month": (1, 12), "day": (1, 31), "hour": (0, 24)}
         for column, (part, (low, high)) in zip(free[:-1], ranges.items(), strict=False):
             values = table.values[:, column]
@@ -211,7 +201,7 @@ def _guessed(table: Table, column: int, has_axis: bool) -> Axis | None:
     rows, values = len(table.values), table.values[:, column]
     known = values[np.isfinite(values)]
     if column == 0 and (table.has_index() or (rows > 3 and table.counts_rows(0))):
-        if digits := read_digits(values):
+        if digits := dates.read_digits(values):
             return Axis([0], [digits])
         return Axis([0], [Times(values)], is_index=True) if _one_way(known) else None
     if len(known) < 5:
@@ -224,8 +214,7 @@ def _guessed(table: Table, column: int, has_axis: bool) -> Axis | None:
         steady = len(known) >= fewest and _one_way(known) and not has_axis
     if not (even or shuffled or steady):
         return None
-    axis = _of_numbers(table, column)
-    return Axis(axis.columns, axis.readings, is_index=table.counts_rows(column))
+    return replace(_of_numbers(table, column), is_index=table.counts_rows(column))
 
 
 def counts_time(values: Array) -> bool:
@@ -249,8 +238,7 @@ def counts_time(values: Array) -> bool:
 
 def may_hold_times(table: Table, column: int) -> bool:
     """Whether a column stands where one of times could, though no name says so."""
-    width = table.values.shape[1]
-    return width <= _FEW or column in (0, 1, width - 1)
+    return table.width <= _FEW or column in (0, 1, table.width - 1)
 
 
 def _one_way(values: Array) -> bool:

@@ -1,6 +1,6 @@
 """From the time of each row to its pixel on an even grid."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,24 +81,16 @@ def find_grid(times: Array, *, may_be_log: bool = False) -> TimeGrid:
     with np.errstate(all="ignore"):
         if len(repeats := np.flatnonzero(np.diff(ordered) == 0)):
             raise UnevenError(order[repeats + 1].min(), "this time occurs twice")
-        logs = None
-        if (
-            may_be_log
-            and len(times) > 3
-            and ordered[-1] > _LEAST_LOG_RANGE * ordered[0] > 0
-        ):
-            logs = _try(lambda: _on_grid(np.log(ordered), order, in_log=True))
+        logs, may_be_log = None, may_be_log and len(times) > 3
+        if may_be_log and ordered[-1] > _LEAST_LOG_RANGE * ordered[0] > 0:
+            with suppress(UnevenError):
+                logs = _on_grid(np.log(ordered), order, in_log=True)
         if logs is None:
             return _on_grid(ordered, order)
-        plain = _try(lambda: _on_grid(ordered, order))
-    return plain if plain and plain.scatter <= 3 * logs.scatter + 1e-6 else logs
-
-
-def _try(attempt: Callable[[], TimeGrid]) -> TimeGrid | None:
-    try:
-        return attempt()
-    except UnevenError:
-        return None
+        with suppress(UnevenError):
+            if (plain := _on_grid(ordered, order)).scatter <= 3 * logs.scatter + 1e-6:
+                return plain
+    return logs
 
 
 def _on_grid(times: Array, rows: Indices, *, in_log: bool = False) -> TimeGrid:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,11 +81,8 @@ def read_sections(text: str, path: Path) -> Written:
     places = [number for number, line in enumerate(lines, 4) if line.strip()]
     values = np.loadtxt(lines, ndmin=2)
     table = Table(str(path), values, names.lstrip("#").lower().split(), places)
-    if "cov" not in sections:
-        return Written(table, settings_in(head))
-    return Written(
-        table, settings_in(head), np.loadtxt(sections["cov"].splitlines(), ndmin=1)
-    )
+    cov = np.loadtxt(sections["cov"].splitlines(), ndmin=1) if "cov" in sections else None
+    return Written(table, settings_in(head), cov)
 
 
 def _kind(settings: Mapping[str, Any]) -> str | None:
@@ -125,29 +122,25 @@ def _edges(settings: Mapping[str, Any], centres: Array | None) -> Array | None:
 
 @dataclass(frozen=True)
 class Pairs:
-    """A table in which each lag is a mean over pairs. Its first row is `first_lag`."""
+    """A table in which each lag may be a mean over pairs. Its first row is `first_lag`."""
 
     table: Table
     first_lag: int
 
-    @classmethod
-    def of(cls, table: Table, first_lag: int) -> Self | None:
-        """None, unless the table has TreeCorr's columns."""
-        return cls(table, first_lag) if {"weight", "npairs"} <= set(table.names) else None
-
     def factors(self, field: LagField) -> Array | float:
         """What turns each lag into the field's own estimator, if anything can."""
+        if not {"weight", "npairs"} <= set(self.table.names):  # then it is not TreeCorr's
+            return 1.0
         if isinstance(field, PeriodicField):
             self._check_on_lags(field)
             self._check_wrapped(field)
         elif isinstance(field, SightlinesField):
             self._check_on_lags(field)
             self._check_weights(field)
-            logger.info(
-                "%s: rescaling each lag from its pairs to the good pixels.%s",
-                self.table.source,
-                " The means must have been subtracted first." if field.remove_mean else "",
-            )
+            note = "rescaling each lag from its pairs to the good pixels."
+            if field.remove_mean:
+                note += " The means must have been subtracted first."
+            logger.info(f"{self.table.source}: {note}")
             return field.pair_counts / field.pair_counts[0]
         return 1.0
 
@@ -190,7 +183,8 @@ class Pairs:
         given, own = self._column("weight", field), field.pair_counts[self.first_lag :]
         if field.is_weighted and own.any():  # whose unit does not matter
             own = own * given.sum() / own.sum()
-        if (wrong := ~np.isclose(given, own, _DIGITS * (1 + field.is_weighted), 0)).any():
+        tolerance = 2 * _DIGITS if field.is_weighted else _DIGITS
+        if (wrong := ~np.isclose(given, own, tolerance, 0)).any():
             row, place = self._first(wrong)
             raise InputError(
                 f"{place} has a weight of {given[row]:g}, but the bundle's field has "

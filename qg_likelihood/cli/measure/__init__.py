@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qg_likelihood._support.files import expand_home, find, write_all
+from qg_likelihood._support.files import expand_home, find, is_fits, write_all
 from qg_likelihood.cli.flags import refuse
 from qg_likelihood.cli.measure.forests import measure_forests
 from qg_likelihood.cli.measure.input_file import (
@@ -19,11 +19,10 @@ from qg_likelihood.cli.measure.input_file import (
 )
 from qg_likelihood.cli.measure.maps import measure_maps
 from qg_likelihood.cli.measure.series import measure_boxes, measure_series
-from qg_likelihood.cli.output import showing_notes
+from qg_likelihood.cli.output import format_xi, showing_notes
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.readers.healpix import is_healpix
-from qg_likelihood.readers.measured_xi import format_measurement
-from qg_likelihood.readers.picca import fits_files_in, is_fits
+from qg_likelihood.readers.picca import fits_files_in
 
 _OF_THE_MODEL = ("spectrum", "params", "noise", "resolution", "k_max")
 _OF_A_MAPS_MODEL = ("spectrum", "params", "noise", "beam", "pixel_window")
@@ -105,7 +104,7 @@ def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     spacing, xi, notes, field = method(paths, args)
     header = [_title(paths), *notes]
     separations = np.arange(len(xi), dtype=np.float64) * spacing
-    files = [(args.output, format_measurement(args.output, separations, xi, header))]
+    files = [(args.output, format_xi(args.output, [separations, xi], header))]
     return notes, files + (files_for_lags(field, xi, args) if field else [])
 
 

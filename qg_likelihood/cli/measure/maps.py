@@ -1,8 +1,6 @@
 """``measure`` for HEALPix maps: temperature, counts and shear, each under its mask."""
 
 import functools
-import gzip
-import io
 import math
 from argparse import Namespace
 from collections.abc import Sequence
@@ -14,6 +12,7 @@ import numpy as np
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.cli.measure.map_files import MapFiles, Source
 from qg_likelihood.cli.measure.masked_map import MaskedMap
+from qg_likelihood.cli.output import by_statistic, format_xi
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.angular import UNITS
@@ -46,21 +45,13 @@ class MapMeasurement:
     def formatted(self, path: Path, header: Sequence[str]) -> bytes:
         """A row for each pair of tracers and bin, and a column for each statistic."""
         bins = self.field.bins
-        labels, rows = np.unique(
-            np.hstack([bins.pairs, bins.edges]), axis=0, return_inverse=True
-        )
-        names = list(dict.fromkeys(bins.statistics.tolist()))
-        values = np.full((len(labels), len(names)), np.nan)
-        values[rows.ravel(), [names.index(name) for name in bins.statistics]] = self.xi
+        labels, values, names = by_statistic(bins, bins.edges, self.xi)
         titles = ["tracer1", "tracer2", "theta_min", "theta_max"]
+        if self.field.n_tracers == 1:
+            labels, titles = labels[:, 2:], titles[2:]
+        formats = ["%.15g"] * len(titles) + ["%.17g"] * len(names)
         titles += ["xi"] if names == ["w"] else names
-        first = 2 * (self.field.n_tracers == 1)
-        text = "\n".join([*header, " ".join(titles[first:])])
-        formats = ["%.15g"] * (4 - first) + ["%.17g"] * len(names)
-        file, text = io.BytesIO(), text.encode("ascii", "replace").decode()
-        np.savetxt(file, np.hstack([labels[:, first:], values]), formats, header=text)
-        content = file.getvalue()
-        return gzip.compress(content, mtime=0) if path.suffix == ".gz" else content
+        return format_xi(path, [labels, values], header, titles, formats)
 
 
 def measure_maps(paths: Sequence[Path], args: Namespace) -> MapMeasurement:

@@ -15,10 +15,9 @@ from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood._support.files import find
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.bins import MOST_BINS
-from qg_likelihood.readers.spectrum import read_numbers
-from qg_likelihood.readers.surveys.files import read_labelled, read_unlabelled, with_order
+from qg_likelihood.readers.surveys.files import read_labelled, with_order
 from qg_likelihood.readers.surveys.rows import Rows
-from qg_likelihood.readers.table import Table, are_whole
+from qg_likelihood.readers.table import Table, are_whole, read_numbers, read_table
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -83,25 +82,24 @@ def read_covariance(value: Any, folder: Path) -> Covariance | None:
         return given
     if given.rows:
         raise InputError(f"{given.name} labels its own rows; leave `order` out.")
-    name = given.name
-    rows = Rows(
-        source=name, values=np.zeros(given.size), place=lambda i: f"{name}, row {i}"
-    )
+    name, values = given.name, np.zeros(given.size)
+    rows = Rows(source=name, values=values, place=lambda row: f"{name}, row {row}")
     return replace(given, rows=with_order(rows, block["order"], block.get("unit"), folder))
 
 
 def _from_file(block: Mapping[str, Any], folder: Path) -> Covariance:
-    source, count, rows = block["file"], block.get("realisations"), None
+    source, count, found = block["file"], block.get("realisations"), None
     name = _name(source, "the covariance")
     if isinstance(source, str | os.PathLike):
-        path = find(source, "covariance file", beside=folder)
-        rows = read_labelled(path, block.get("unit"))
-    if rows is not None:
-        matrix = _chosen(rows, block.get("extension"))
+        source = find(source, "covariance file", beside=folder)
+        found = read_labelled(source, block.get("unit"))
+    if isinstance(found, Rows):
+        matrix, rows = _chosen(found, block.get("extension")), found
     elif "extension" in block:
         raise InputError(f"{name} is no 2pt-FITS file; leave `extension` out.")
     else:
-        matrix = _matrix(read_unlabelled(source, "covariance", folder), block.get("column"))
+        table = found or read_table(source, "covariance")
+        matrix, rows = _matrix(table, block.get("column")), None
     count = None if count is None else options.whole(count, "realisations", 1)
     return Covariance(name, count, _nearly_symmetric(matrix, name), rows)
 
@@ -109,11 +107,9 @@ def _from_file(block: Mapping[str, Any], folder: Path) -> Covariance:
 def _chosen(rows: Rows, extension: Any) -> Array:
     """One of a labelled file's matrices."""
     if not (known := rows.covariances):
-        remedy = (
-            "Have TreeCorr write it with write_cov=True, or give"
-            if rows.nominal
-            else "Give"
-        )
+        remedy = "Give"
+        if rows.nominal:
+            remedy = "Have TreeCorr write it with write_cov=True, or give"
         raise InputError(f"{rows.source} holds no covariance. {remedy} a file that does.")
     if extension is not None:
         return known[options.choice(str(extension).upper(), known, "extension")]
@@ -123,22 +119,19 @@ def _chosen(rows: Rows, extension: Any) -> Array:
             f"covariance: {{file: FILE, extension: {next(iter(known))}}}."
         )
     if len(known) > 1:
-        logger.info("%s: taking COVMAT, of %s.", rows.source, ", ".join(known))
+        logger.info(f"{rows.source}: taking COVMAT, of {', '.join(known)}.")
     return rows.covariance
 
 
 def _matrix(table: Table, column: Any) -> Array:
     """A square table; all its rows in one column; or a list of i, j and the entry."""
-    if table.values.ndim != 2:
-        raise InputError(f"{table.source} has shape {table.values.shape}, not two axes.")
     count, width = table.values.shape
     indices = table.values[:, _index_columns(table)[:width]]
     listed = width > 2 and are_whole(indices) and (np.diff(indices) == 0).sum() > 1
-    if column is not None or (
-        listed and (count != width or indices[0, 1] != indices[1, 0])
-    ):
+    is_list = listed and (count != width or indices[0, 1] != indices[1, 0])
+    if is_list or column is not None:
         return _from_list(table, column)
-    values = table.numbers(range(int(table.has_index()), width))
+    values = table.numbers(table.unindexed)
     if values.shape[1] == 1 and (side := round(count**0.5)) ** 2 == count:
         square = values.reshape(side, side)
         return square if np.allclose(square, square.T, 0.05, 0) else values
@@ -153,9 +146,7 @@ def _index_columns(table: Table) -> list[int]:
 def _from_list(table: Table, column: Any) -> Array:
     """Either triangle or both, counting from 0 or from 1. Several columns are summed."""
     both = _index_columns(table)
-    rest = [
-        c for c in range(table.values.shape[1]) if c not in both and not table.is_text(c)
-    ]
+    rest = [c for c in range(table.width) if c not in both and not table.is_text(c)]
     if column is None and len(rest) != 1:
         raise InputError(
             f"{table.source} lists i and j with several more columns. Name the one that "
@@ -164,7 +155,7 @@ def _from_list(table: Table, column: Any) -> Array:
         )
     wanted = rest if column is None else np.atleast_1d(np.array(column, object))
     values = table.numbers([table.find(name, "column") for name in wanted]).sum(axis=1)
-    if table.values.shape[1] < 3 or not are_whole(indices := table.numbers(both)):
+    if table.width < 3 or not are_whole(indices := table.numbers(both)):
         raise InputError(f"{table.source} does not start with i and j; leave `column` out.")
     limits.check(size := int(np.ptp(indices)) + 1, 2 * MOST_BINS, "the indices", "Cut it.")
     i, j = (indices - indices.min()).astype(np.intp).T
@@ -184,10 +175,8 @@ def _from_list(table: Table, column: Any) -> Array:
                 f"that it is not cut short."
             )
         logger.warning(
-            "%s lacks %d entries, such as %s. They are taken to be zero.",
-            table.source,
-            absent.sum() // 2,
-            first,
+            f"{table.source} lacks {absent.sum() // 2} entries, such as {first}. They are "
+            f"taken to be zero."
         )
     return np.where(absent, 0.0, matrix)
 

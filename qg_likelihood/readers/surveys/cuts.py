@@ -14,7 +14,7 @@ import numpy as np
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Flags
-from qg_likelihood._support.files import decode, find, read_bytes
+from qg_likelihood._support.files import find, read_text
 from qg_likelihood._support.text import first_few
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields.binned import AngularField, BinnedField
@@ -129,8 +129,9 @@ def _rules(item: Any, field: BinnedField, folder: Path | None) -> list[Rule]:
     if "file" in block:
         options.check_keys(block, "key beside file", ("file",), ("section",))
         path = find(block["file"], "file of cuts", beside=folder)
-        with naming(str(path)):
-            entries = _ini_entries(_text(path), block.get("section"), path.parent)
+        with naming(path):
+            text = read_text(path, limits.YAML_BYTES)
+            entries = _ini_entries(text, block.get("section"), path.parent)
             return _cosmosis_rules(entries, field)
     if any(re.match("angle_range|cut_|data_sets", str(key), re.I) for key in block):
         return _cosmosis_rules(block, field)
@@ -145,9 +146,8 @@ def _own_rule(rule: dict[str, Any], field: BinnedField) -> Rule:
         known = dict.fromkeys(field.statistics.tolist())
         given = rule["statistic"]
         names = given if isinstance(given, list | tuple) else [given]
-        chosen &= np.isin(
-            field.statistics, [options.choice(n, known, "statistic") for n in names]
-        )
+        names = [options.choice(name, known, "statistic") for name in names]
+        chosen &= np.isin(field.statistics, names)
     if "pair" in rule:
         chosen = _of_pairs(rule["pair"], field, chosen)
     if not chosen.any():
@@ -236,8 +236,8 @@ def _cosmosis_rules(entries: Mapping[str, Any], field: BinnedField) -> list[Rule
         )
     if unknown:
         logger.warning(
-            "The cuts name %s, which is not xip, xim, gammat or wtheta, and is ignored.",
-            ", ".join(sorted(unknown)),
+            f"The cuts name {', '.join(sorted(unknown))}, which is not xip, xim, gammat or "
+            f"wtheta, and is ignored."
         )
     return rules
 
@@ -280,10 +280,8 @@ def _of_bins(statistic: str, first: int, second: int, field: AngularField) -> Fl
     chosen = np.asarray(field.statistics == statistic)
     if not chosen.any():
         return chosen
-    spins = SPINS[statistic][::-1]
-    pair = [
-        sample_bins(s, field).get(n, 0) for s, n in zip(spins, (first, second), strict=True)
-    ]
+    ours = [sample_bins(spin, field) for spin in SPINS[statistic][::-1]]
+    pair = ours[0].get(first, 0), ours[1].get(second, 0)
     return np.asarray(chosen & (field.pairs == sorted(pair)).all(axis=1))
 
 
@@ -309,10 +307,6 @@ def _is_ini(text: str) -> bool:
     """Whether this is the name or the content of an ``.ini`` file, and not YAML."""
     entry = re.search(r"^\s*(angle_range|cut_|data_sets)\w*\s*=", text, re.M | re.I)
     return bool(entry) or text.strip().lower().endswith(".ini")
-
-
-def _text(path: Path) -> str:
-    return decode(read_bytes(path, limits.YAML_BYTES), path)
 
 
 def _ini_entries(text: str, section: Any, folder: Path | None) -> dict[str, str]:
@@ -343,7 +337,7 @@ def cut_entries(section: Mapping[str, Any]) -> dict[str, Any]:
         if key.startswith(("angle_range", "cut_")) or key == "data_sets":
             entries[key] = section[key]
         elif meant := _likely_cut(key):
-            logger.warning("The option %s is ignored. Did you mean %s?", key, meant)
+            logger.warning(f"The option {key} is ignored. Did you mean {meant}?")
     return entries
 
 
@@ -351,11 +345,8 @@ def _likely_cut(key: str) -> str | None:
     """The cut that a key is a slip or two away from."""
     words = key.split("_")
     ends = ("_".join(words[i:]) for i in range(len(words)))
-    known = [
-        "data_sets",
-        "cut_cross",
-        *(f"cut_{end}" for end in words[1:2] if statistic_named(end)),
-    ]
+    known = ["data_sets", "cut_cross"]
+    known += [f"cut_{end}" for end in words[1:2] if statistic_named(end)]
     known += [f"angle_range_{end}" for end in ends if re.fullmatch(r".+_\d+_\d+", end)]
     return next(iter(difflib.get_close_matches(key, known, n=1, cutoff=0.85)), None)
 
@@ -378,5 +369,5 @@ def _ini_lines(text: str, folder: Path | None, depth: int = 0) -> list[str]:
         above = [folder, *folder.resolve().parents] if folder else []
         beside = next((place for place in above if (place / name).is_file()), None)
         path = find(name, "included file", beside=beside)
-        lines += _ini_lines(_text(path), path.parent, depth + 1)
+        lines += _ini_lines(read_text(path, limits.YAML_BYTES), path.parent, depth + 1)
     return lines

@@ -44,6 +44,8 @@ class Measured(NamedTuple):
 
 def read_files(data: Any, column: Any, field: BinnedField) -> list[Rows]:
     """The option ``data``: what `read_rows` takes, `Rows`, a block, or a list of them."""
+    if data is None:
+        return []
     several = isinstance(data, list | tuple) and any(
         isinstance(item, Mapping | str | os.PathLike | Rows) for item in data
     )
@@ -73,13 +75,12 @@ def at_entries(
             f"{places[rows[bad.argmax()]]}: the value is {values[rows][bad][0]}, or the "
             f"bin has no pairs. Correct it, or leave its bin out with `cuts`."
         )
-    log.info("Using %d of the %d values in %s.", len(rows), len(values), source)
+    log.info(f"Using {len(rows)} of the {len(values)} values in {source}.")
     unforeseen = np.repeat([part.order is None for part in parts], list(map(len, located)))
     if (beyond := (entries < 0) & unforeseen).any():
         log.warning(
-            "The bundle has no bin for %d of the values, such as that in %s.",
-            beyond.sum(),
-            places[beyond.argmax()],
+            f"The bundle has no bin for {beyond.sum()} of the values, such as that in "
+            f"{places[beyond.argmax()]}."
         )
     separations = np.concatenate([*(_separations(part, whole) for part in parts), [np.nan]])
     return Measured(
@@ -97,12 +98,7 @@ def _read_part(item: Any, column: Any, field: BinnedField) -> Rows:
     item = item if isinstance(item, Mapping) else {"file": item}
     optional = "pair", "statistic", "column", "columns", "unit", "order"
     options.check_keys(item, "key of data", ("file",), optional)
-    rows = read_rows(
-        item["file"],
-        item.get("column", column),
-        names=item.get("columns"),
-        unit=item.get("unit"),
-    )
+    rows = read_rows({"column": column, **item})
     if (unit := check_map_header(item["file"], field)) and "unit" not in item:
         rows = replace(rows, unit=unit)
     count = len(rows.values)
@@ -127,9 +123,8 @@ def _read_part(item: Any, column: Any, field: BinnedField) -> Rows:
 
 def _separations(rows: Rows, field: BinnedField) -> Array:
     rows = rows.in_unit(field.unit) if isinstance(field, AngularField) else rows
-    return (
-        np.full(len(rows.values), np.nan) if rows.separations is None else rows.separations
-    )
+    told = rows.separations
+    return np.full(len(rows.values), np.nan) if told is None else told
 
 
 def _is_bare(rows: Rows, field: BinnedField) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Indices
+from qg_likelihood._support.files import names_a_file
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField, BinnedField, KernelField, RadialField
@@ -17,7 +18,7 @@ from qg_likelihood.fields.binned.bins import MOST_BINS, Bins
 from qg_likelihood.fields.binned.tracer import Tracer, checked_tracers
 from qg_likelihood.fields.spectra.table import TableSpectrum, by_name, middle
 from qg_likelihood.readers.healpix import with_maps_read
-from qg_likelihood.readers.spectrum import read_numbers
+from qg_likelihood.readers.surveys import matching
 from qg_likelihood.readers.surveys.covariance import (
     AS_STATED,
     REARRANGED,
@@ -26,27 +27,17 @@ from qg_likelihood.readers.surveys.covariance import (
     read_covariance,
 )
 from qg_likelihood.readers.surveys.cuts import kept_by
-from qg_likelihood.readers.surveys.matching import (
-    ang_of_entries,
-    locate,
-    other_unit,
-    rows_of_entries,
-    tracer_numbers,
-    with_spins_of,
-)
+from qg_likelihood.readers.surveys.matching import locate, other_unit, rows_of_entries
 from qg_likelihood.readers.surveys.rows import FileTracer, Rows
+from qg_likelihood.readers.table import read_numbers
 
 logger = logging.getLogger("qg_likelihood")
 
 
 def _with_numbers(block: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A field's block, with the content of the files that a ``kernel`` names."""
-
-    def is_file(key: str, value: Any) -> bool:
-        named = isinstance(value, str | Path) and str(value).strip("0123456789+-.eE")
-        return block["kind"] == "kernel" and key != "kind" and bool(named)
-
-    return {k: read_numbers(v, k, folder) if is_file(k, v) else v for k, v in block.items()}
+    named = [key for key in block if key != "kind" and names_a_file(block[key])]
+    return block | {key: read_numbers(block[key], key, folder) for key in named}
 
 
 def field_and_covariance(
@@ -58,7 +49,10 @@ def field_and_covariance(
     brought into the field's order, and the field loses the entries that it lacks. It
     keeps the `table` of the fiducial spectrum.
     """
-    described = with_maps_read(_with_numbers(block["field"], folder), folder)
+    described = block["field"]
+    if described["kind"] == "kernel":
+        described = _with_numbers(described, folder)
+    described = with_maps_read(described, folder)
     given = read_covariance(block.get("covariance"), folder)
     whole: BinnedField
     if given and given.rows and given.rows.tracers:
@@ -71,7 +65,7 @@ def field_and_covariance(
     if table and table.rows is not None:  # only now are the tracers known that it may name
         by_pair = by_name(table.rows, table.labels, whole)
         whole = replace(whole, table=by_pair, pivot=table.pivot or middle(by_pair))
-    ang = ang_of_entries([given.rows], whole) if given and given.rows else None
+    ang = matching.ang_of_entries([given.rows], whole) if given and given.rows else None
     kept = np.flatnonzero(kept_by(block.get("cuts"), whole, folder, ang))
     if given and labels:
         given, kept = _arranged(given, labels, whole, kept)
@@ -83,7 +77,7 @@ def field_and_covariance(
     field = _keeping(whole, kept)
     for number, tracer in enumerate(getattr(field, "observed", ()), 1):
         for warning in tracer.warnings(number):
-            logger.warning("%s.", warning)
+            logger.warning(f"{warning}.")
     if given:
         _check_filled(given, field)
     return field, given
@@ -111,13 +105,10 @@ def _arranged(
     if not held.any():
         raise InputError(_no_row(labels, whole))
     if not held.all():
-        logger.log(
-            logging.INFO if labels.order else logging.WARNING,
-            "Leaving out %d bins that %s lacks, such as %s.%s",
-            (~held).sum(),
-            given.name,
-            whole.bins.describe(kept[held.argmin()]),
-            other_unit(labels, whole),
+        report = logger.info if labels.order else logger.warning
+        report(
+            f"Leaving out {(~held).sum()} bins that {given.name} lacks, such as "
+            f"{whole.bins.describe(kept[held.argmin()])}.{other_unit(labels, whole)}"
         )
     mark = AS_STATED if (np.diff(rows[held]) > 0).all() else REARRANGED
     return replace(given.only(rows[held]), name=given.name + mark), kept[held]
@@ -181,17 +172,15 @@ def field_of_file(block: dict[str, Any], rows: Rows) -> tuple[AngularField, Indi
     assert rows.pairs is not None
     own = [tracer.as_tracer() for tracer in rows.tracers]
     tracers = list(checked_tracers(block["tracers"]) if "tracers" in block else own)
-    if rows.spins_are_guessed and not {t.name for t in own} & {
-        t.name for t in tracers if "tracers" in block
-    }:
+    is_told = "tracers" in block and {t.name for t in own} & {t.name for t in tracers}
+    if rows.spins_are_guessed and not is_told:
+        sources = ", ".join(tracer.name for tracer in rows.tracers if tracer.spin)
         logger.warning(
-            "%s does not say which tracers are the sources; taking %s. To be sure, give "
-            "each of the field's `tracers` its `name` and `spin`.",
-            rows.source,
-            ", ".join(tracer.name for tracer in rows.tracers if tracer.spin),
+            f"{rows.source} does not say which tracers are the sources; taking {sources}. "
+            f"To be sure, give each of the field's `tracers` its `name` and `spin`."
         )
-    rows = with_spins_of(rows, tracers)
-    numbers = tracer_numbers(rows, tracers)
+    rows = matching.with_spins_of(rows, tracers)
+    numbers = matching.tracer_numbers(rows, tracers)
     for theirs, number in zip(rows.tracers, numbers, strict=True):
         if number:
             tracers[number - 1] = _completed(tracers[number - 1], theirs)
@@ -217,10 +206,8 @@ def field_of_file(block: dict[str, Any], rows: Rows) -> tuple[AngularField, Indi
         raise InputError(_no_row(rows, field))
     if len(kept) < len(entries):
         logger.warning(
-            "Leaving out %d rows that the field's edges or tracers lack, such as %s.%s",
-            len(entries) - len(kept),
-            places[np.argmin(entries)],
-            other_unit(rows, field),
+            f"Leaving out {len(entries) - len(kept)} rows that the field's edges or "
+            f"tracers lack, such as {places[np.argmin(entries)]}.{other_unit(rows, field)}"
         )
     return replace(field, listed_bins=field.bins[entries[kept]].to_array()), kept
 

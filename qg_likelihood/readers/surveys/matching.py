@@ -4,7 +4,7 @@ Data, covariances and mocks all find their bins through `locate`.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,10 +26,8 @@ _OFF_CENTRE, _ALL_OFF_CENTRE = 0.1, 0.02
 def with_spins_of(rows: Rows, tracers: Sequence[Tracer]) -> Rows:
     """The file's tracers, with the spins that the field gives to the same names."""
     spins = {tracer.name: tracer.spin for tracer in tracers}
-    wrong = [t for t in rows.tracers if spins.get(t.name, t.spin) != t.spin]
-    wrong = [
-        t for t in wrong if all(o.spin == t.spin for o in rows.tracers if o.name == t.name)
-    ]
+    stated = {(tracer.name, tracer.spin) for tracer in rows.tracers}
+    wrong = [t for t in rows.tracers if (t.name, spins.get(t.name, t.spin)) not in stated]
     if not wrong:
         return rows
     if not rows.spins_are_guessed or set(np.asarray(rows.statistics)) != {"gamma_t"}:
@@ -85,12 +83,8 @@ def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
         rows = _with_tracers_of(rows.in_unit(whole.unit), whole)
     if rows.separations is None and rows.edges is None:
         return _by_position(rows, whole, in_use)
-    blocks, entries = whole.bins.blocks(), np.full(len(rows.values), -1)
-    used, labels = set(in_use.positions.tolist()), _blocks_of_rows(rows, whole, in_use)
-    for row, block in enumerate(labels):
-        if block not in blocks:
-            continue
-        entry, fits = _bin_of_row(rows, row, whole, blocks[block])
+    entries, used = np.full(len(rows.values), -1), set(in_use.positions.tolist())
+    for row, entry, fits in _bins_of_rows(rows, whole, in_use):
         if entry in used and not fits:
             raise InputError(_misfit(rows, row, entry, whole) + other_unit(written, whole))
         entries[row] = entry if fits else -1
@@ -99,11 +93,8 @@ def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
     taken_for = set(whole.statistics[entries[entries >= 0]].tolist()) - {"xi"}
     if rows.measures and (other := taken_for - {rows.measures}):
         logger.warning(
-            "%s holds %s, by TreeCorr's own record, but is taken for %s. Check that it is "
-            "the right file, and its `pair`.",
-            rows.source,
-            rows.measures,
-            min(other),
+            f"{rows.source} holds {rows.measures}, by TreeCorr's own record, but is taken "
+            f"for {min(other)}. Check that it is the right file, and its `pair`."
         )
     return entries
 
@@ -118,13 +109,8 @@ def ang_of_entries(files: Sequence[Rows], field: BinnedField) -> Array | None:
         ours = replace(rows.in_unit(field.unit), pairs=numbers[rows.pairs - 1])
         if ang is None:
             ang = field.separations * rows.ang.max() / np.max(np.asarray(ours.separations))
-        blocks = field.bins.blocks()
-        for row, block in enumerate(_blocks_of_rows(ours, field, field)):
-            if (
-                block in blocks
-                and (entry := _bin_of_row(ours, row, field, blocks[block])[0]) >= 0
-            ):
-                ang[entry] = rows.ang[row]
+        for row, entry, _ in _bins_of_rows(ours, field, field):
+            ang[entry] = rows.ang[row]
     return ang
 
 
@@ -136,12 +122,10 @@ def _check_kind(rows: Rows, field: BinnedField) -> None:
     if rows.tracers and not isinstance(field, AngularField):
         allowed = (DISTANCES,)
     if kind and allowed and kind not in allowed:
-        suited = {ANGLES: "angular", DISTANCES: "radial"}.get(
-            kind, "kernel, with its response"
-        )
+        suited = {ANGLES: "angular", DISTANCES: "radial"}.get(kind)
         raise InputError(
             f"{rows.source} holds {kind}, which a field of kind {field.kind} does not "
-            f"describe; calibrate a field of kind {suited}."
+            f"describe; calibrate a field of kind {suited or 'kernel, with its response'}."
         )
 
 
@@ -151,7 +135,7 @@ def _with_tracers_of(rows: Rows, field: AngularField) -> Rows:
         return rows
     numbers = tracer_numbers(named := with_spins_of(rows, field.tracers), field.tracers)
     matched = (f"{named.tracers[i].name} is {n}" for i, n in enumerate(numbers) if n)
-    logger.info("%s: of the field's tracers, %s.", rows.source, ", ".join(matched))
+    logger.info(f"{rows.source}: of the field's tracers, {', '.join(matched)}.")
     return replace(rows, pairs=numbers[rows.pairs - 1])
 
 
@@ -212,11 +196,9 @@ def _warn_if_shifted(
     offsets = [(np.abs(given - c) - _ROUNDING * given) / (high - low) for c in centres]
     if np.median(offsets, axis=1).min() > _ALL_OFF_CENTRE:
         logger.warning(
-            "%s: the separations are not the centres of the field's bins; the first is "
-            "%.4g, for %s. Check that `edges` are those that the data were measured with.",
-            rows.source,
-            given[0],
-            field.bins.describe(entries[wide][0]),
+            f"{rows.source}: the separations are not the centres of the field's bins; the "
+            f"first is {given[0]:.4g}, for {field.bins.describe(entries[wide][0])}. Check "
+            f"that `edges` are those that the data were measured with."
         )
 
 
@@ -250,15 +232,23 @@ def _by_position(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices
     )
 
 
+def _bins_of_rows(
+    rows: Rows, whole: BinnedField, in_use: BinnedField
+) -> Iterator[tuple[int, int, bool]]:
+    """Each row that is in a bin, that bin's entry, and whether the two agree."""
+    blocks = whole.bins.blocks()
+    for row, block in enumerate(_blocks_of_rows(rows, whole, in_use)):
+        if block in blocks and (found := _bin_of_row(rows, row, whole, blocks[block])):
+            yield row, *found
+
+
 def _blocks_of_rows(
     rows: Rows, whole: BinnedField, in_use: BinnedField
 ) -> list[tuple[str, int, int] | None]:
     """Each row's statistic and pair. What the file omits must follow from the field."""
-    count = len(rows.values)
-    names = [None] * count if rows.statistics is None else rows.statistics.tolist()
-    pairs = (
-        [None] * count if rows.pairs is None else map(tuple, np.sort(rows.pairs).tolist())
-    )
+    unknown = [None] * len(rows.values)
+    names = unknown if rows.statistics is None else rows.statistics.tolist()
+    pairs = unknown if rows.pairs is None else map(tuple, np.sort(rows.pairs).tolist())
     labels = list(zip(names, pairs, strict=True))
     blocks = list(whole.bins.blocks())
     fitting = {
@@ -275,8 +265,8 @@ def _blocks_of_rows(
 
 def _bin_of_row(
     rows: Rows, row: int, field: BinnedField, entries: Indices
-) -> tuple[int, bool]:
-    """The bin that holds a row's separation, or -1; and whether the two agree."""
+) -> tuple[int, bool] | None:
+    """The bin that holds a row's separation, if any; and whether the two agree."""
     low, high = field.bin_edges[entries].T
     by_centre = rows.edges is None or (rows.nominal and (low == high).all())
     told = rows.separations if by_centre else rows.edges
@@ -287,7 +277,7 @@ def _bin_of_row(
     entry, low, high = int(entries[nearest]), low[nearest], high[nearest]
     slack, width = _ROUNDING * high, high - low
     if outside[nearest] > (0 if width else slack):
-        return -1, False
+        return None
     if not width:
         return entry, True
     if rows.edges is not None:

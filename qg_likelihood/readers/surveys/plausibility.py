@@ -47,7 +47,7 @@ class Fiducial(Protocol):
 def data_warnings(bundle: Fiducial, field: BinnedField, measured: Measured) -> list[str]:
     """Warnings about the data at the entries that `field` has kept."""
     covariance = getattr(bundle.recipe, "covariance", None) or ""
-    comparison = _Comparison(bundle, field, measured.xi)
+    comparison = _BesideFiducial(bundle, field, measured.xi)
     found = comparison.absurdity(measured), _unlike_the_covariance(measured, covariance)
     return [text for text in found if text]
 
@@ -94,7 +94,7 @@ def _unlike_the_covariance(measured: Measured, covariance: str) -> str | None:
     return None
 
 
-class _Comparison:
+class _BesideFiducial:
     """The data d beside the fiducial's mean μ and standard deviation σ."""
 
     def __init__(self, bundle: Fiducial, field: BinnedField, data: Array) -> None:
@@ -132,11 +132,8 @@ class _Comparison:
         for rows in self.blocks + whole if len(whole) < len(self.blocks) else self.blocks:
             too_large = 2 * (excess[rows] > 1).sum() >= len(rows)
             too_small = far_below(self.data[rows], self.sigma[rows])
-            if (
-                too_large
-                or too_small
-                or (not wild[rows].any() and self._lacks_signal(rows))
-            ):
+            is_faint = not wild[rows].any() and self._lacks_signal(rows)
+            if too_large or too_small or is_faint:
                 wrong[rows] = True
         return wrong
 
@@ -156,9 +153,8 @@ class _Comparison:
         pulls, signal = data / self.sigma[rows], self.mean[rows] / self.sigma[rows]
         amplitude = float(np.nan_to_num(pulls @ signal / (signal @ signal)))
         honest = np.clip(amplitude, 1 / _FAR, _FAR)
-        return amplitude, float(
-            np.sqrt(np.mean((pulls - honest * signal) ** 2)) / max(honest, 1)
-        )
+        rms = np.sqrt(np.mean((pulls - honest * signal) ** 2))
+        return amplitude, float(rms / max(honest, 1))
 
     def _other_order(self, *, absurd: bool) -> Order | None:
         """One in which the data are a fair fit, and a far better one than chance allows.
@@ -188,10 +184,8 @@ class _Comparison:
 
     def _cause(self, rows: Indices) -> str:
         """The first usual slip whose correction makes these entries a fair fit."""
-        data = self.data[rows]
-        for block in sorted(
-            self.blocks, key=lambda b: np.abs(self.data / self.sigma)[b].max()
-        ):
+        data, sizes = self.data[rows], np.abs(self.data / self.sigma)
+        for block in sorted(self.blocks, key=lambda rows: sizes[rows].max()):
             if self.data[block].any() and far_below(self.data[block], self.sigma[block]):
                 expected = np.hypot(self.mean[block], self.sigma[block])
                 factor = float(np.sqrt(np.mean((self.data[block] / expected) ** 2)))
@@ -218,9 +212,7 @@ class _Comparison:
         power = min(fits, key=fits.__getitem__)
         misfit, factor = fits[power]
         if misfit < _TAIL and power and factor > 0:
-            how = (
-                ", as for a plot, or projected" if power == 1 else " squared, as for a plot"
-            )
+            how = {1: ", as for a plot, or projected", 2: " squared, as for a plot"}[power]
             return (
                 f"They seem to be multiplied by the separation{how}. Give xi itself, "
                 f"perhaps by data_column."
@@ -238,9 +230,6 @@ class _Comparison:
         others = [b for b in self.blocks if np.array_equal(bins.edges[b], bins.edges[own])]
         for block in sorted(others, key=lambda b: self._fit(self.data[own], b)[1]):
             if block is not own:
-                yield (
-                    self.data[own],
-                    block,
-                    f"Those of {bins.describe_block(own[0])} look like "
-                    f"{bins.describe_block(block[0])}. Check the file and its `pair`.",
-                )
+                given, like = (bins.describe_block(each[0]) for each in (own, block))
+                cause = f"Those of {given} look like {like}. Check the file and its `pair`."
+                yield self.data[own], block, cause

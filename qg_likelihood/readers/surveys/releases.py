@@ -2,23 +2,18 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qg_likelihood._support.arrays import Array
+from qg_likelihood._support.arrays import Array, Indices
+from qg_likelihood._support.files import is_fits
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import SPINS
-from qg_likelihood.readers.surveys.rows import (
-    ANGLES,
-    FileTracer,
-    Rows,
-    numbered,
-    unit_named,
-)
+from qg_likelihood.readers.surveys.rows import ANGLES, FileTracer, Rows, unit_named
 
 logger = logging.getLogger("qg_likelihood")
 
@@ -37,36 +32,20 @@ _SACC_TYPES = {
 }
 
 
-def is_two_point(hdus: Any) -> bool:
-    """Whether an open FITS file has this format."""
-    return any(hdu.header.get("2PTDATA") for hdu in hdus)
-
-
-def read_two_point(hdus: Any, path: Path, unit: str | None = None) -> Rows:
+def read_two_point(tables: list[Any], hdus: Any, path: Path, unit: str | None) -> Rows:
     """The real-space statistics of an open file, in its order, with angles in arcmin.
 
-    `unit` takes the place of the one that the file gives.
+    `tables` are those of its `hdus` with data. `unit` takes the place of the file's own.
     """
-    tables = []
-    for hdu in hdus:
-        if hdu.header.get("2PTDATA") and _quantities(hdu) in _QUANTITIES:
-            tables.append(hdu)
-        elif hdu.header.get("2PTDATA"):
-            logger.warning(
-                "%s: leaving out %s, which is not xi+-, gamma_t or w.", path, hdu.name
-            )
-    if not tables:
-        raise InputError(f"{path} holds no xi+-, gamma_t or w. Give a file in real space.")
+    _check_statistics(path, [(t.name, _QUANTITIES.get(_quantities(t))) for t in tables])
+    tables = [table for table in tables if _quantities(table) in _QUANTITIES]
     sizes = [len(table.data) for table in tables]
     places = [(t.name, row + 1) for t in tables for row in range(len(t.data))]
-    tracers, pairs = numbered(
-        [pair for table in tables for pair in _pairs_of_table(table, hdus)]
-    )
-    edges = None
-    if all({"ANGLEMIN", "ANGLEMAX"} <= set(table.columns.names) for table in tables):
-        edges = np.column_stack(
-            [_angles(tables, n, path, unit) for n in ("ANGLEMIN", "ANGLEMAX")]
-        )
+    tracers, pairs = _numbered([pair for t in tables for pair in _pairs_of_table(t, hdus)])
+    edges, ends = None, ("ANGLEMIN", "ANGLEMAX")
+    if all(set(ends) <= set(table.columns.names) for table in tables):
+        edges = np.column_stack([_angles(tables, end, path, unit) for end in ends])
+    matrices = filter(_is_covariance, hdus)
     return Rows(
         source=str(path),
         values=np.concatenate([table.data["VALUE"] for table in tables], dtype=np.float64),
@@ -79,12 +58,36 @@ def read_two_point(hdus: Any, path: Path, unit: str | None = None) -> Rows:
         unit="arcmin",
         tracers=tracers,
         kind=ANGLES,
-        covariances={
-            hdu.name.upper(): _covariance(hdu, tables)
-            for hdu in hdus
-            if _is_covariance(hdu)
-        },
+        covariances={hdu.name.upper(): _covariance(hdu, tables) for hdu in matrices},
     )
+
+
+def _check_statistics(path: Path, parts: Collection[tuple[str, str | None]]) -> None:
+    """Warn of each of a file's parts that holds none of ours. One at least must."""
+    for name in (name for name, statistic in parts if not statistic):
+        logger.warning(f"{path}: leaving out {name}, which is not xi+-, gamma_t or w.")
+    if not any(statistic for _, statistic in parts):
+        raise InputError(f"{path} holds no xi+-, gamma_t or w. Give a file in real space.")
+
+
+def _numbered(
+    pairs: Sequence[tuple[FileTracer, FileTracer]], listed: Sequence[str] = ()
+) -> tuple[list[FileTracer], Indices]:
+    """The distinct tracers, and each pair's numbers.
+
+    They go by falling spin, and then as the file has `listed` their names, or first uses
+    them. Names that differ only in a number go by that number.
+    """
+    distinct = list(dict.fromkeys(tracer for pair in pairs for tracer in pair))
+    stems = [re.sub(r"\d+", "", name) for name in (*listed, *(t.name for t in distinct))]
+
+    def order(tracer: FileTracer) -> tuple[int, int, list[int]]:
+        numbers = [int(digits) for digits in re.findall(r"\d+", tracer.name)]
+        return -tracer.spin, stems.index(re.sub(r"\d+", "", tracer.name)), numbers
+
+    tracers = sorted(distinct, key=order)
+    number = {tracer: count for count, tracer in enumerate(tracers, 1)}
+    return tracers, np.array([[number[a], number[b]] for a, b in pairs])
 
 
 def _quantities(table: Any) -> tuple[str, str]:
@@ -94,7 +97,8 @@ def _quantities(table: Any) -> tuple[str, str]:
 def _pairs_of_table(table: Any, hdus: Any) -> list[tuple[FileTracer, FileTracer]]:
     sides = []
     for side, quantity in enumerate(_quantities(table), 1):
-        kernel, spin = str(table.header[f"KERNEL_{side}"]).strip(), 2 * (quantity != "GPR")
+        kernel = str(table.header[f"KERNEL_{side}"]).strip()
+        spin = 0 if quantity == "GPR" else 2
         header = hdus[kernel].header if kernel in hdus else {}  # it need not be there
         bins = table.data[f"BIN{side}"].tolist()
         tracers = {n: _tracer(kernel, n, spin, header) for n in set(bins)}
@@ -119,9 +123,8 @@ def _angles(tables: list[Any], column: str, path: Path, stated: str | None) -> A
                 f"{path}: the unit of {column} in {table.name} is {written}. State it, as "
                 f"in {{file: FILE, unit: arcmin}}, or set that column's TUNIT in the file."
             )
-        parts.append(
-            table.data[column].astype(np.float64) * (UNITS[unit] / UNITS["arcmin"])
-        )
+        in_arcmin = UNITS[unit] / UNITS["arcmin"]
+        parts.append(table.data[column].astype(np.float64) * in_arcmin)
     return np.concatenate(parts)
 
 
@@ -145,9 +148,7 @@ def _covariance(hdu: Any, tables: list[Any]) -> Array:
     rows: list[int] = []
     for table in tables:
         start = starts.get(table.name.upper(), len(matrix))
-        end = min(
-            (other for other in starts.values() if other > start), default=len(matrix)
-        )
+        end = min((row for row in starts.values() if row > start), default=len(matrix))
         count = len(table.data)
         rows.extend(range(start, end) if end - start == count else [-1] * count)
     return np.pad(matrix, (0, 1), constant_values=np.nan)[np.ix_(rows, rows)]
@@ -155,20 +156,19 @@ def _covariance(hdu: Any, tables: list[Any]) -> Array:
 
 def read_sacc(path: Path, unit: str | None = None) -> Rows:
     """The real-space statistics of a SACC file, in its order. Custom has arcmin."""
-    content = _load(path)
+    content = load_sacc(path)
     types = {name: _statistic(name) for name in content.get_data_types()}
-    for name in (name for name, statistic in types.items() if not statistic):
-        logger.warning("%s: leaving out %s, which is not xi+-, gamma_t or w.", path, name)
+    _check_statistics(path, types.items())
     kept = [row for row, point in enumerate(content.data) if types[point.data_type]]
-    if not kept:
-        raise InputError(f"{path} holds no xi+-, gamma_t or w. Give a file in real space.")
     points = [content.data[row] for row in kept]
     statistics = [types[point.data_type] for point in points]
     named, guessed = _pairs_of_points(points, statistics, content.tracers)
-    tracers, pairs = numbered(named, list(map(str, content.tracers)))
+    tracers, pairs = _numbered(named, list(map(str, content.tracers)))
     windows = [point.tags.get("window") for point in points]
     has_edges = all(hasattr(window, "min") for window in windows)
-    covariance = content.covariance
+    covariance, covariances = content.covariance, {}
+    if covariance is not None:
+        covariances["COVMAT"] = np.array(covariance.dense, float)[np.ix_(kept, kept)]
     return Rows(
         source=str(path),
         values=np.array([point.value for point in points], dtype=np.float64),
@@ -182,18 +182,20 @@ def read_sacc(path: Path, unit: str | None = None) -> Rows:
         kind=ANGLES,
         tracers=tracers,
         spins_are_guessed=guessed,
-        covariances={}
-        if covariance is None
-        else {"COVMAT": np.array(covariance.dense, float)[np.ix_(kept, kept)]},
+        covariances=covariances,
     )
 
 
-def _load(path: Path) -> Any:
+def is_sacc(hdus: Any) -> bool:
+    """Whether an open FITS file has this format."""
+    return any("SACCTYPE" in hdu.header for hdu in hdus)
+
+
+def load_sacc(path: Path) -> Any:
+    """The content of a file in FITS or HDF5."""
     from sacc import Sacc
 
-    if ".hdf5" in path.suffixes:
-        return Sacc.load_hdf5(str(path))
-    return getattr(Sacc, "load", Sacc.load_fits)(str(path))
+    return Sacc.load_fits(str(path)) if is_fits(path) else Sacc.load_hdf5(str(path))
 
 
 def _statistic(data_type: str) -> str:
@@ -220,8 +222,8 @@ def _pairs_of_points(
     for _ in tracers:  # the partner of a source is a lens, and the other way round
         for pair in mixed:
             for one, other in pair, pair[::-1]:
-                both = one in seen[0] & seen[2]
-                sure[one] = sure.get(one) or -sure.get(other, 0) * (not both)
+                is_both = one in seen[0] & seen[2]
+                sure[one] = sure.get(one) or (0 if is_both else -sure.get(other, 0))
     hints = sum(_shear_or_not(first) - _shear_or_not(second) for first, second in mixed)
     pairs, guessed = [], False
     for (first, second), point, statistic in zip(named, points, statistics, strict=True):
@@ -238,8 +240,7 @@ def _pairs_of_points(
 
 def _shear_or_not(words: Any) -> int:
     """1 if a tracer's name or quantity is that of a source, -1 if of a lens, or else 0."""
-    source = re.search("shear|source|src|polarization", str(words), re.I)
-    lens = re.search(
-        "lens(?!ing)|density|cluster|convergence|temperature", str(words), re.I
-    )
+    text = str(words).lower()
+    source = re.search("shear|source|src|polarization", text)
+    lens = re.search("lens(?!ing)|density|cluster|convergence|temperature", text)
     return bool(source) - bool(lens)

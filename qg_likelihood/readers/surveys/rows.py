@@ -35,9 +35,7 @@ class FileTracer(NamedTuple):
 
     def as_tracer(self) -> Tracer:
         """The entry of a field's ``tracers`` that the file implies."""
-        return Tracer.from_options(
-            {"spin": self.spin, "name": self.name, **dict(self.noise)}
-        )
+        return Tracer.from_options(dict(self.noise, spin=self.spin, name=self.name))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +61,8 @@ class Order:
     def __post_init__(self) -> None:
         options.choice(self.separations, ("rising", "falling"), "order of separations")
         nesting = options.sequence(self.nesting, "nesting", _flow(_NESTING))
-        if sorted(options.choice(n, _NESTING, "level") for n in nesting) != sorted(
-            _NESTING
-        ):
+        levels = [options.choice(level, _NESTING, "level") for level in nesting]
+        if sorted(levels) != sorted(_NESTING):
             raise InputError(f"nesting must name each of {_flow(_NESTING)}, slowest first.")
         options.set_frozen(self, nesting=tuple(nesting))
         if self.statistics is not None:
@@ -74,9 +71,8 @@ class Order:
     @classmethod
     def from_options(cls, block: Any) -> Self:
         """Read the block. ``{}`` is the usual order, and Cobaya turns it into None."""
-        given = options.mapping(
-            {} if block is None else block, "order", "{pairs: by_column}"
-        )
+        block = {} if block is None else block
+        given = options.mapping(block, "order", "{pairs: by_column}")
         options.check_keys(given, "key of order", (), [*vars(cls()), "file"])
         return cls(**given)
 
@@ -88,9 +84,9 @@ class Order:
         """The orders that other codes use, the plainest first, with the rows of each."""
         names = tuple(dict.fromkeys(field.statistics.tolist()))
         which = (field.statistics[:, None] == np.array(names)).argmax(axis=1)
-        pairs = (
-            ["by_row", "lens_first", "source_first"] if "gamma_t" in names else ["by_row"]
-        )
+        pairs = ["by_row"]
+        if "gamma_t" in names:
+            pairs += ["lens_first", "source_first"]
         if field.n_tracers > 1:
             pairs += list(PAIR_ORDERS)[1:]
         ranks = {name: cls(pairs=name)._pair_ranks("", field) for name in pairs}
@@ -142,9 +138,10 @@ class Order:
             if isinstance(item, Mapping):
                 options.check_keys(item, "key among the statistics", ("skip",))
                 names.append(options.whole(item["skip"], "skip", 1))
+            elif re.fullmatch("xi_?0|monopole", str(item)):
+                names.append("xi")
             else:
-                monopole = re.fullmatch("xi_?0|monopole", str(item)) and "xi"
-                names.append(statistic_named(str(item)) or monopole or str(item))
+                names.append(statistic_named(str(item)) or str(item))
         if repeated := [name for name in own if names.count(name) > 1]:
             raise InputError(f"it lists {repeated[0]} twice; keep one.")
         if set(in_use.statistics.tolist()) - set(names):  # then an unknown name is a slip
@@ -191,18 +188,15 @@ class Order:
             pairs = [tuple(checked_pair(pair, field)) for pair in listed]
             if len(ranks := {pair: i for i, pair in enumerate(pairs)}) < len(pairs):
                 raise InputError("it lists a pair twice; keep one.")
-            return np.array(
-                [ranks.get(pair, -1) for pair in map(tuple, field.pairs.tolist())]
-            )
+            return np.array([ranks.get(pair, -1) for pair in zip(a, b, strict=True)])
         if options.choice(given, _PAIRS, "order of pairs") == "auto":
             return np.where(a == b, a, -1)
         if given in PAIR_ORDERS:
             keys = PAIR_ORDERS[given](a, b)
         else:
             spins = np.array([t.spin for t in getattr(field, "tracers", [Tracer()])])
-            turned = (spins[a - 1] - spins[b - 1]) * (
-                1 if given == "lens_first" else -1
-            ) > 0
+            rise = spins[b - 1] - spins[a - 1]
+            turned = rise < 0 if given == "lens_first" else rise > 0
             keys = np.where(turned, b, a), np.where(turned, a, b)
         return np.ravel_multi_index(keys, [field.n_tracers + 1] * len(keys))
 
@@ -284,26 +278,6 @@ class Rows:
             edges=None if self.edges is None else self.edges * factor,
             unit=unit,
         )
-
-
-def numbered(
-    pairs: Sequence[tuple[FileTracer, FileTracer]], listed: Sequence[str] = ()
-) -> tuple[list[FileTracer], Indices]:
-    """The distinct tracers, and each pair's numbers.
-
-    They go by falling spin, and then as the file has `listed` their names, or first uses
-    them. Names that differ only in a number go by that number.
-    """
-    distinct = list(dict.fromkeys(tracer for pair in pairs for tracer in pair))
-    stems = [re.sub(r"\d+", "", name) for name in (*listed, *(t.name for t in distinct))]
-
-    def order(tracer: FileTracer) -> tuple[int, int, list[int]]:
-        numbers = [int(digits) for digits in re.findall(r"\d+", tracer.name)]
-        return -tracer.spin, stems.index(re.sub(r"\d+", "", tracer.name)), numbers
-
-    tracers = sorted(distinct, key=order)
-    number = {tracer: count for count, tracer in enumerate(tracers, 1)}
-    return tracers, np.array([[number[a], number[b]] for a, b in pairs])
 
 
 def unit_named(word: str) -> str | None:

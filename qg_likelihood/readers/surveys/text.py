@@ -3,19 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qg_likelihood._support import options
-from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError, naming
-from qg_likelihood.fields import Field
-from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.fields.binned.bins import SPINS, STATISTICS, statistic_named
 from qg_likelihood.readers.delimited import clean_name
-from qg_likelihood.readers.measured_xi import format_measurement
 from qg_likelihood.readers.surveys.rows import Rows, unit_named
 from qg_likelihood.readers.table import Table, are_whole
 
@@ -34,31 +29,18 @@ _COLUMNS = "[i, theta, xi, {1: xi_plus, 2: xi_minus}, tracer1, tracer2]"
 
 def rows_of_table(table: Table, column: Any = None, names: Any = None) -> Rows:
     """Find the values and their labels, given ``data_column`` and ``columns``."""
-    if table.values.ndim != 2:
-        raise InputError(
-            f"{table.source} has shape {table.values.shape}; give one bin per row."
-        )
     codes: Mapping[Any, Any] = {}
     if names is not None:
         table, codes = _renamed(table, names)
-    if (
-        len(table.values) == 1
-        and not table.names
-        and column is None
-        and table.values.size > 2
-    ):
-        table = replace(table, values=table.numbers(range(table.values.size)).T, lines=())
+    if len(table.values) == 1 and table.width > 2 and not table.names and column is None:
+        table = replace(table, values=table.numbers(range(table.width)).T, lines=())
     edges = _all_named(table, _EDGES) or _unnamed_edges(table)
     values = _value_columns(table, column, edges)
     found = (_named(table, pattern) for pattern in _SEPARATIONS)
     separation = next((i for i in found if i is not None), None)
-    if separation is None and not edges and table.values.shape[1] > 1:
-        separation = int(table.has_index() and table.values.shape[1] > 2)
-        separation = (
-            None
-            if separation in values.values() or separation in table.texts
-            else separation
-        )
+    if separation is None and not edges and table.width > 1:
+        first = 1 if table.has_index() and table.width > 2 else 0
+        separation = None if first in values.values() or first in table.texts else first
     tracers = _all_named(table, _TRACERS)
     if tracers and not (are_whole(pairs := table.numbers(tracers)) and pairs.min() > 0):
         raise InputError(
@@ -76,13 +58,12 @@ def rows_of_table(table: Table, column: Any = None, names: Any = None) -> Rows:
     which, rows = np.nonzero(~np.isnan(cells) | (len(values) == 1))
     if (count := _named(table, "n_?pairs")) is not None:  # TreeCorr writes 0 for no value
         cells = np.where((table.values[:, count] == 0) & (cells == 0), np.nan, cells)
+    held = _statistics(table, codes) if "" in values else np.array(list(values))[which]
     return Rows(
         source=table.source,
         values=cells[which, rows],
         place=lambda row: table.place(rows[row]),
-        statistics=_statistics(table, codes)
-        if "" in values
-        else np.array(list(values))[which],
+        statistics=held,
         pairs=table.numbers(tracers).astype(np.intp)[rows] if tracers else None,
         separations=None if separation is None else table.numbers([separation])[rows, 0],
         nominal=_named(table, _SEPARATIONS[0]) is not None,
@@ -95,7 +76,7 @@ def rows_of_table(table: Table, column: Any = None, names: Any = None) -> Rows:
 def _renamed(table: Table, names: Any) -> tuple[Table, Mapping[Any, Any]]:
     """Among the names, a block stands for the column of statistics, and gives its codes."""
     listed = options.sequence(names, "columns", _COLUMNS)
-    if len(listed) != (width := table.values.shape[1]):
+    if len(listed) != (width := table.width):
         raise InputError(f"{table.source} has {width} columns; name each under `columns`.")
     codes = next((name for name in listed if isinstance(name, Mapping)), {})
     plain = ["statistic" if name is codes else clean_name(str(name)) for name in listed]
@@ -107,11 +88,8 @@ def _unit(table: Table, columns: Sequence[int]) -> str | None:
     name = table.name(columns[0]) if columns else ""
     if found := re.search(r"_(arcmin|arcsec|deg|rad)[a-z]*$", name):
         return found[1]
-    if not name or table.layout is None:
-        return None
     form = rf"(?<!\w){re.escape(name)}\W*?[\[(] *(\w+) *[\])]"
-    lines = table.layout.header, *table.layout.other_headers
-    found = re.search(form, "\n".join(lines), re.I)
+    found = re.search(form, table.comments, re.I) if name else None
     return unit_named(found[1]) if found else None
 
 
@@ -124,17 +102,15 @@ def _statistics(table: Table, codes: Mapping[Any, Any]) -> np.ndarray | None:
         number = table.values[row, column]
         name = cell.strip("\"' ").lower() if np.isnan(number) else f"{number:g}"
         name = meanings.get(name, name)
+        name = statistic_named(name) or name
         with naming(table.place(row)):
-            names.append(
-                options.choice(statistic_named(name) or name, STATISTICS, "statistic")
-            )
+            names.append(options.choice(name, STATISTICS, "statistic"))
     return np.array(names)
 
 
 def _named(table: Table, pattern: str) -> int | None:
-    return next(
-        (i for i, name in enumerate(table.names) if re.fullmatch(pattern, name)), None
-    )
+    found = (i for i, name in enumerate(table.names) if re.fullmatch(pattern, name))
+    return next(found, None)
 
 
 def _all_named(table: Table, patterns: Sequence[str]) -> list[int]:
@@ -144,7 +120,7 @@ def _all_named(table: Table, patterns: Sequence[str]) -> list[int]:
 
 def _unnamed_edges(table: Table) -> list[int]:
     """Corrfunc writes no header, but each bin starts where its neighbour ends."""
-    for low in range(table.values.shape[1] - 1 if len(table.values) > 1 else 0):
+    for low in range(table.width - 1 if len(table.values) > 1 else 0):
         lower, upper = np.sort(pair := table.values[:, low : low + 2], axis=0).T
         if (np.diff(pair) > 0).all() and np.array_equal(lower[1:], upper[:-1]):
             return [low, low + 1]
@@ -162,7 +138,7 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
         return {"": plain}
     if not named and (monopole := _named(table, "xi_?0|monopole")) is not None:
         return {"": monopole}
-    width = table.values.shape[1]
+    width = table.width
     if named or (width <= 2 and not edges):
         return named or {"": width - 1}
     if edges and not table.names:
@@ -183,18 +159,3 @@ def _value_columns(table: Table, wanted: Any, edges: list[int]) -> dict[str, int
         f"{{file: FILE, columns: {_COLUMNS}}}. Counts of pairs must be turned into "
         f"a correlation function first."
     )
-
-
-def format_xi(path: Path, field: Field, xi: Array, comments: Sequence[str]) -> bytes:
-    """Separation and ξ. As text, several pairs or statistics get their labels too."""
-    several = isinstance(field, BinnedField) and len(field.bins.blocks()) > 1
-    if not several or path.suffix.lower() == ".npy":
-        return format_measurement(path, field.separations, xi, comments)
-    assert isinstance(field, BinnedField)
-    labels = np.column_stack([field.pairs, field.separations])
-    labels, rows = np.unique(labels, axis=0, return_inverse=True)
-    names = list(dict.fromkeys(field.statistics.tolist()))
-    values = np.full((len(labels), len(names)), np.nan)
-    values[rows.ravel(), [names.index(name) for name in field.statistics]] = xi
-    header = " ".join(["tracer1 tracer2 separation", *names])
-    return format_measurement(path, labels, values, comments, header)
