@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import json
 import logging
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import takewhile
@@ -34,6 +35,7 @@ _OWN_OPTIONS = ("file", *_THEORIES, "python_path", "section", "suffix", "like_na
 _OWN_RESUME = ("nautilus", "polychord", "multinest")  # each reads `resume` in its section
 # These name or choose the numbers, and are compared by those numbers.
 _OF_THE_DATA = ("bundle", "data", "data_column", "xi0", "n_lags", "cuts")
+_DEFAULTS = {k: v.default for k, v in inspect.signature(XiLikelihood).parameters.items()}
 
 LogLike = Callable[[Any], float]
 Config = tuple[str, LogLike]
@@ -100,9 +102,8 @@ def _value(name: str, value: Any) -> Any:
 
 
 def _is_file(name: str) -> bool:
-    with suppress(OSError):  # as for a long list, which no file could be named
-        return expand_home(name).is_file()
-    return False
+    """`Path.is_file` would raise for a long list, which no file could be named."""
+    return os.path.isfile(expand_home(name))  # noqa: PTH113
 
 
 def _with_numbers(value: Any) -> Any:
@@ -115,11 +116,9 @@ def _with_numbers(value: Any) -> Any:
 
 def _add_cuts(chosen: dict[str, Any], section: Mapping[str, Any]) -> None:
     """Add a section's ``angle_range_*``, ``cut_*`` and ``data_sets`` to the `cuts`."""
-    entries = {
-        key: value
-        for key, value in cut_entries(section).items()
-        if (key, str(value)) != ("data_sets", "all")
-    }
+    entries = cut_entries(section)
+    if str(entries.get("data_sets")) == "all":
+        del entries["data_sets"]
     if entries:
         cuts = chosen.get("cuts", [])
         chosen["cuts"] = [*(cuts if isinstance(cuts, list) else [cuts]), entries]
@@ -174,9 +173,8 @@ def _from_pipeline(
             _check_counted_once(options, module, chosen.get("data"), like.field)
     if replaced.get("do_pm_marg") and "gamma_t" in like.field.statistics:
         logger.warning(
-            "[%s] marginalises a point mass by widening its covariance, which this "
-            "likelihood does not use. Sample the point mass, or cut the small scales.",
-            theory,
+            f"[{theory}] marginalises a point mass by widening its covariance, which this "
+            f"likelihood does not use. Sample the point mass, or cut the small scales."
         )
     source: Callable[[Any], Any] = SectionsTheory(like.field, suffix)
     if theory != "pipeline":
@@ -204,7 +202,7 @@ def _check_counted_once(options: Any, module: str, data: Any, in_use: AngularFie
             f"data would count twice. {remedy}."
         )
     if Path(str(other.get("file"))).name.startswith("2pt_"):
-        logger.warning("If %s holds the same data, they count twice. %s.", module, remedy)
+        logger.warning(f"If {module} holds the same data, they count twice. {remedy}.")
 
 
 # Resuming
@@ -217,12 +215,8 @@ def _settings(
 
     An option at its default is left out, so that chains resume after one is added.
     """
-    defaults = inspect.signature(XiLikelihood).parameters
-    settings = {
-        name: value
-        for name, value in chosen.items()
-        if name not in _OF_THE_DATA and value != defaults[name].default
-    }
+    others = [name for name in chosen if name not in _OF_THE_DATA]
+    settings = {name: chosen[name] for name in others if chosen[name] != _DEFAULTS[name]}
     settings |= {name: value for name, value in theory.items() if value}
     settings["form"] = like.form
     settings["the choice of bins or lags"] = _digest(like.field.positions)
@@ -253,9 +247,7 @@ def _check_unchanged(
         recorded, _, rest = text.partition("\n")
         # Release 0.3 kept the hash alone, but a chain's header holds its options.
         before = parse_yaml(rest, record) or settings | _in_header(Path(root), module)
-        changed = [
-            name for name in before | settings if before.get(name) != settings.get(name)
-        ]
+        changed = [k for k in before | settings if before.get(k) != settings.get(k)]
         if changed or recorded != content:
             what = ", ".join(changed) or "the bundle or the data"
             raise InputError(
@@ -278,12 +270,11 @@ def _in_header(chain: Path, module: str) -> dict[str, Any]:
         ini.read_string(header.partition("START_OF_PARAMS_INI")[2].partition("END_OF_")[0])
     if module not in ini:
         return {}
-    defaults = inspect.signature(XiLikelihood).parameters
     found = {}
     for name in "form", "y_covariance", "covariance_correction", "scale_by":
         word = ini[module].get(name, "").strip("\"'")
         if word.isidentifier() or not word:  # and not a reference such as %(FORM)s
-            found[name] = None if word in ("", "null", defaults[name].default) else word
+            found[name] = None if word in ("", "null", _DEFAULTS[name]) else word
     return found | ({"form": found["form"] or "quasi_gaussian"} if "form" in found else {})
 
 

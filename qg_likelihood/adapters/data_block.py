@@ -7,7 +7,7 @@ The bins of sources and of lenses each count from 1, and in γ_t the lens comes 
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -30,20 +30,12 @@ _SAME_EDGE = 2e-3  # in ln θ: edges that were copied with three or four digits
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # exact to rounding within a bin
 
 
-@dataclass(frozen=True)
-class _Correlation:
-    """The `entries` of one statistic and pair, and CosmoSIS's `bins` for that pair."""
+class _Correlation(NamedTuple):
+    """The `entries` of one statistic and pair, and the ways that CosmoSIS may name it."""
 
     statistic: str
-    bins: tuple[int, int]
+    orders: list[tuple[int, int]]
     entries: Indices
-
-    @property
-    def orders(self) -> list[tuple[int, int]]:
-        """The ways in which the pair may be named."""
-        first, second = self.bins
-        swapped = [] if self.statistic == "gamma_t" else [(second, first)]
-        return [self.bins, *swapped]
 
 
 class SectionsTheory:
@@ -53,7 +45,7 @@ class SectionsTheory:
     """
 
     def __init__(self, in_use: AngularField, suffix: str = "") -> None:
-        self._field, self._ending = in_use, suffix and f"_{suffix}"
+        self._field, self._ending = in_use, f"_{suffix}" if suffix else ""
         self._correlations = list(_correlations(in_use))
         self._matrices: dict[tuple[int, bytes], Array] = {}
 
@@ -176,8 +168,8 @@ class VectorTheory:
             rows[wanted.entries] = held.argmax(axis=1)
         if unused := sorted(set(range(count)) - set(rows)):
             logger.warning(
-                "%d of the %d values of %s_like, in %s, are in no likelihood now.",
-                *(len(unused), count, self.name, ", ".join(np.unique(tables[unused]))),
+                f"{len(unused)} of the {count} values of {self.name}_like, in "
+                f"{', '.join(np.unique(tables[unused]))}, are in no likelihood now."
             )
         return rows
 
@@ -186,4 +178,6 @@ def _correlations(in_use: AngularField) -> Iterator[_Correlation]:
     numbers = {n: own for spin in (0, 2) for own, n in sample_bins(spin, in_use).items()}
     for (statistic, *pair), entries in in_use.bins.blocks().items():
         first, second = sorted(pair, key=lambda tracer: in_use.tracers[tracer - 1].spin)
-        yield _Correlation(statistic, (numbers[first], numbers[second]), entries)
+        bins = numbers[first], numbers[second]
+        orders = [bins] if statistic == "gamma_t" else [bins, bins[::-1]]
+        yield _Correlation(statistic, orders, entries)

@@ -32,15 +32,11 @@ def proposed_range(run: Run, comparison: Comparison) -> dict[str, list[float]]:
     """
     if not comparison.settled:
         return dict(zip(run.names, run.bounds().T.tolist(), strict=True))
-    mean, span, (low, high) = (
-        comparison.mean[1],
-        _SIGMAS * comparison.width[1],
-        run.bounds(),
-    )
+    mean, span = comparison.mean[1], _SIGMAS * comparison.width[1]
+    low, high = run.bounds()
     positive = (low >= 0) | ((mean > 0) & ~_allows(run, mean, np.maximum(mean - span, low)))
-    lower = np.where(
-        positive, mean * np.exp(-span / np.abs(mean).clip(1e-300)), mean - span
-    )
+    factor = np.exp(-span / np.abs(mean).clip(1e-300))
+    lower = np.where(positive, mean * factor, mean - span)
     ends = np.column_stack([np.maximum(lower, low), np.minimum(mean + span, high)])
     return {
         name: [float(f"{end:.{_digits(pair)}g}") for end in pair]
@@ -92,9 +88,8 @@ def _new_bundle(folder: Path) -> Path:
 def advice(run: Run, point: Array, ends: dict[str, list[float]], folder: Path) -> str:
     """How to get a range that holds. It may write a calibration input into `folder`."""
     best = run.bundle.best_form
-    proposal = "This range holds the posterior: " + ", ".join(
-        f"{k} {v}" for k, v in ends.items()
-    )
+    intervals = ", ".join(f"{name} {pair}" for name, pair in ends.items())
+    proposal = f"This range holds the posterior: {intervals}"
     bundle = _new_bundle(folder)
     settings = [f"`bundle: {bundle}`"]
     if run.options["form"] != best:

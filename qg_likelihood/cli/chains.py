@@ -50,14 +50,9 @@ def plot(args: Namespace) -> None:
     ]
     print(f"\n{format_table(['', *params], rows)}\n")
     marked = ", ".join(f"{k} = {v:g}" for k, v in marks.items())
-    plot_triangle(
-        chains,
-        params,
-        labels or [*map(as_text, names)],  # --labels may hold TeX
-        marks or chains[0].fiducial(),
-        as_text(marked) or "fiducial",
-        path,
-    )
+    labels = labels or [*map(as_text, names)]  # --labels may hold TeX
+    marks = marks or chains[0].fiducial()
+    plot_triangle(chains, params, labels, marks, as_text(marked) or "fiducial", path)
     print(f"Wrote {path}")
 
 
@@ -65,10 +60,8 @@ def _warn_if_short(chain: Chain, params: Sequence[str]) -> None:
     count = min(chain.samples.getEffectiveSamples(chain.names.index(p)) for p in params)
     if count < _ENOUGH:
         logger.warning(
-            "%s has only about %.0f independent samples, too few to trust its error bars. "
-            "Run it for longer.",
-            chain.root,
-            count,
+            f"{chain.root} has only about {count:.0f} independent samples, too few to "
+            f"trust its error bars. Run it for longer."
         )
 
 

@@ -117,20 +117,18 @@ def _print_fit(run: Run, fit: Fit) -> str:
         p_value = f"p < {1 / fit.simulations:.2g}"
     verdict = "does NOT describe" if fit.rejected else "is consistent with"
     setup = f"({run.options['form']}, {run.field.size_text})"
-    print(
-        f"Best fit {setup}: {run.describe(fit.point)}"
-        if run.names
-        else f"Fixed model {setup}"
-    )
+    if run.names:
+        print(f"Best fit {setup}: {run.describe(fit.point)}")
+    else:
+        print(f"Fixed model {setup}")
     chi2 = f"{fit.chi2:.1f}" if fit.chi2 < 1e6 else "over a million"
     print(f"chi2: {chi2} for {fit.dof} degrees of freedom")
     print(f"{p_value}, from {fit.simulations} simulations: the model {verdict} the data.")
     if fit.far_below_errors:
         print("WARNING: the data are far smaller than their own errors. Check their unit.")
     if fit.at_edge:
-        print(
-            f"WARNING: {', '.join(fit.at_edge)} ended at the edge of the prior; widen it."
-        )
+        names = ", ".join(fit.at_edge)
+        print(f"WARNING: {names} ended at the edge of the prior; widen it.")
     return p_value
 
 
@@ -177,22 +175,18 @@ def _print_loss(run: Run, errors: Array) -> dict[str, Any]:
     if (errors[0] / errors[1]).max() > WORTH_SAYING:
         print("Finer bins, or a wider range of angles, would give smaller errors.")
     print()
-    return {
-        key: dict(zip(run.names, row, strict=True))
-        for key, row in zip(("sd", "best_sd"), errors, strict=True)
-    }
+    own, best = (dict(zip(run.names, row, strict=True)) for row in errors)
+    return {"sd": own, "best_sd": best}
 
 
 def _both_forms(run: Run) -> dict[str, Form]:
     """The Gaussian, and the run's form or else the bundle's best."""
     own = run.options["form"]
-    names = "gaussian", run.bundle.best_form if own == "gaussian" else own
-    return {
-        name: run.form
-        if name == own
-        else find_form(name, run.bundle)(run.bundle, run.field, run.settings)
-        for name in names
-    }
+    other = run.bundle.best_form if own == "gaussian" else "gaussian"
+    form = find_form(other, run.bundle)(run.bundle, run.field, run.settings)
+    if own == "gaussian":
+        return {own: run.form, other: form}
+    return {other: form, own: run.form}
 
 
 def _print_comparison(run: Run, found: Comparison, fit: Fit) -> dict[str, Any]:

@@ -41,11 +41,9 @@ def coverage(args: Namespace) -> None:
     if not run.team.is_root:
         return
     summary = summarise(results, run.names)
-    method = (
-        None
-        if run.theory.has_simulator
-        else run.bundle.how_simulated(run.field, args.trials)
-    )
+    method = None
+    if not run.theory.has_simulator:
+        method = run.bundle.how_simulated(run.field, args.trials)
     report = {
         "likelihood": run.name,
         "parameters": run.names,
@@ -85,9 +83,8 @@ def coverage(args: Namespace) -> None:
 
 
 def _forms(asked: Sequence[str] | None, run: Run) -> list[str]:
-    possible = [
-        name for name, form in forms_for(run.bundle).items() if run.theory.suits(form)
-    ]
+    forms = forms_for(run.bundle)
+    possible = [name for name in forms if run.theory.suits(forms[name])]
     if asked is None:
         # `saddlepoint` is slow, so it waits to be asked for, unless it is the run's own.
         asked = [name for name in possible if name != "saddlepoint"] + [run.options["form"]]

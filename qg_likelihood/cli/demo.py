@@ -30,10 +30,8 @@ def demo(args: Namespace) -> None:
 
     from qg_likelihood.cli.chains import plot  # slow, so after the first output
 
-    figure = str(args.output.absolute() / "triangle.png")
-    plot(
-        build_parser().parse_args(["plot", *map(str, roots), "-o", figure, "--burn-in=0.1"])
-    )
+    flags = ["-o", str(args.output.absolute() / "triangle.png"), "--burn-in=0.1"]
+    plot(build_parser().parse_args(["plot", *map(str, roots), *flags]))
 
 
 def _run(roots: list[Path]) -> None:
@@ -42,13 +40,11 @@ def _run(roots: list[Path]) -> None:
         children = [_start(root, stack) for root in roots]
         style = "{desc}{postfix}"
         bars = [stack.enter_context(tqdm(desc=r.name, bar_format=style)) for r in roots]
-        running = dict(zip(children, zip(roots, bars, strict=True), strict=True))
-        while running:
+        while any(child.returncode is None for child in children):
             time.sleep(1)
-            for child, (root, bar) in list(running.items()):
-                if done := child.poll() is not None:
-                    del running[child]
-                bar.set_postfix_str(f"{_progress(root)}, done" if done else _progress(root))
+            for root, child, bar in zip(roots, children, bars, strict=True):
+                state = "" if child.poll() is None else ", done"
+                bar.set_postfix_str(_progress(root) + state)
     for root, child in zip(roots, children, strict=True):
         if child.returncode:
             raise InputError(f"the chain {root.name} failed. Its log is {root}.log.")

@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,6 @@ from qg_likelihood.paper import PARTS
 from qg_likelihood.paper.workbench import Workbench
 from qg_likelihood.version import __version__
 
-Table = tuple[str, list[str], list[list[str]]]  # a title, a header and rows
-
 # Section 3.2 of Wilking & Schneider (2013).
 PAPER = {
     "delta_int": {"gaussian": 0.18, "qg_constant": 0.025, "qg_conditional": 0.011},
@@ -26,10 +23,9 @@ PAPER = {
 
 def paper(args: Namespace) -> None:
     """Remake the paper's figures, and print our numbers beside its own."""
-    asked = [
-        name.lstrip("0") or name for text in args.only or PARTS for name in text.split(",")
-    ]
-    names = [options.choice(name, PARTS, "figure") for name in dict.fromkeys(asked)]
+    words = ",".join(args.only or PARTS).split(",")
+    asked = dict.fromkeys(word.lstrip("0") or word for word in words)
+    names = [options.choice(name, PARTS, "figure") for name in asked]
     args.output.mkdir(parents=True, exist_ok=True)
     bench, path = Workbench(args.output, args.seed), args.output / "results.json"
     results: dict[str, Any] = {}
@@ -40,8 +36,7 @@ def paper(args: Namespace) -> None:
     origin = {"version": __version__, "seed": args.seed, "paper": PAPER}
     write_json(path, origin | _earlier_results(path, origin) | results)
 
-    for title, header, rows in tables(results):
-        print(f"\n{title}\n{format_table(header, rows)}")
+    _print_tables(results)
     print(f"\nWrote {sum(map(str.isdecimal, names))} figure(s) and {path}")
 
 
@@ -54,31 +49,19 @@ def _earlier_results(path: Path, origin: dict[str, Any]) -> dict[str, Any]:
     return earlier if isinstance(earlier, dict) and earlier | origin == earlier else {}
 
 
-def tables(results: dict[str, Any]) -> Iterator[Table]:
+def _print_tables(results: dict[str, Any]) -> None:
     """A table for each group of results that is present."""
     if "delta_int" in results:
-        yield (
-            "Section 3.2: distance from the simulated p(xi_1)",
-            ["", "Delta_int", "paper", "D_KL", "paper"],
-            [
-                [name, *(cell for key in PAPER for cell in _beside(results, key, name))]
-                for name in results["delta_int"]
-            ],
-        )
+        print("\nSection 3.2: distance from the simulated p(xi_1)")
+        rows = [
+            [name, *(cell for key in PAPER for cell in _beside(results, key, name))]
+            for name in results["delta_int"]
+        ]
+        print(format_table(["", "Delta_int", "paper", "D_KL", "paper"], rows))
     if "posteriors" in results:
-        yield (
-            "Section 4: the forecast (the paper gives figures only)",
-            ["", "A", "k0", "correlation", "maximum"],
-            [
-                [
-                    form,
-                    *(f"{p['mean'][k]:.3f} +/- {p['std'][k]:.3f}" for k in ("A", "k0")),
-                    f"{p['correlation']:.2f}",
-                    "({A:.2f}, {k0:.2f})".format(**p["maximum"]),
-                ]
-                for form, p in results["posteriors"].items()
-            ],
-        )
+        print("\nSection 4: the forecast (the paper gives figures only)")
+        rows = [[form, *_forecast(p)] for form, p in results["posteriors"].items()]
+        print(format_table(["", "A", "k0", "correlation", "maximum"], rows))
     for key, title in _PLAIN.items():
         if key in results:
             columns = list(dict.fromkeys(c for row in results[key].values() for c in row))
@@ -86,20 +69,18 @@ def tables(results: dict[str, Any]) -> Iterator[Table]:
                 [name, *(f"{row[c]:.3g}" if c in row else "-" for c in columns)]
                 for name, row in results[key].items()
             ]
-            yield title, ["", *columns], rows
+            print(f"\n{title}\n{format_table(['', *columns], rows)}")
     if "field_against_spectrum" in results:
+        print("\nAppendix A: simulating the field (the paper: equal)")
         rows = [[k, f"{v:.2g}"] for k, v in results["field_against_spectrum"].items()]
-        yield "Appendix A: simulating the field (the paper: equal)", ["", "value"], rows
-    if "held_out" in results:
-        by_lags = results["held_out"]
-        yield (
-            "Not in the paper: mean log-density of held-out toy realisations (gain)",
-            ["", *(f"{n} lags" for n in by_lags)],
-            [
-                [name, *(_held_out(scores[name]) for scores in by_lags.values())]
-                for name in next(iter(by_lags.values()))
-            ],
-        )
+        print(format_table(["", "value"], rows))
+    if by_lags := results.get("held_out"):
+        print("\nNot in the paper: mean log-density of held-out toy realisations (gain)")
+        rows = [
+            [name, *(_held_out(scores[name]) for scores in by_lags.values())]
+            for name in next(iter(by_lags.values()))
+        ]
+        print(format_table(["", *(f"{n} lags" for n in by_lags)], rows))
 
 
 _PLAIN = {
@@ -114,9 +95,13 @@ _PLAIN = {
 
 
 def _beside(results: dict[str, Any], key: str, name: str) -> tuple[str, str]:
-    return f"{results[key][name]:.3g}", str(
-        PAPER[key].get(name.removesuffix("_10_bins"), "-")
-    )
+    theirs = PAPER[key].get(name.removesuffix("_10_bins"), "-")
+    return f"{results[key][name]:.3g}", str(theirs)
+
+
+def _forecast(p: dict[str, Any]) -> list[str]:
+    means = [f"{p['mean'][k]:.3f} +/- {p['std'][k]:.3f}" for k in ("A", "k0")]
+    return [*means, f"{p['correlation']:.2f}", "({A:.2f}, {k0:.2f})".format(**p["maximum"])]
 
 
 def _held_out(score: dict[str, Any]) -> str:

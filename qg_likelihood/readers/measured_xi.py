@@ -238,6 +238,8 @@ def _separation_column(table: Table, xi_column: int) -> int | None:
 def _may_be_separations(table: Table, column: int) -> bool:
     """Whether a column is named so; or holds even lags, or the centres of bins."""
     values = table.values[:, column]
-    is_even = are_separations(values) or are_separations(np.append(0, values))
-    is_grid = len(values) > 2 and (is_even or are_bins(values))
-    return is_grid or bool(_SEPARATION.fullmatch(table.name(column)))
+    if _SEPARATION.fullmatch(table.name(column)):
+        return True
+    return len(values) > 2 and (
+        are_separations(values) or are_separations(np.append(0, values)) or are_bins(values)
+    )

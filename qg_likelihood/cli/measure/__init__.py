@@ -3,20 +3,15 @@
 import re
 from argparse import Namespace
 from collections.abc import Iterable
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from qg_likelihood._support.files import expand_home, find, is_fits, write_all
 from qg_likelihood.cli.flags import refuse
+from qg_likelihood.cli.measure import input_file
 from qg_likelihood.cli.measure.forests import measure_forests
-from qg_likelihood.cli.measure.input_file import (
-    Files,
-    files_for_lags,
-    files_for_maps,
-    next_commands,
-)
+from qg_likelihood.cli.measure.input_file import Files
 from qg_likelihood.cli.measure.maps import measure_maps
 from qg_likelihood.cli.measure.series import measure_boxes, measure_series
 from qg_likelihood.cli.output import format_xi, showing_notes
@@ -46,15 +41,19 @@ def measure(args: Namespace) -> None:
     if args.write_run and not args.write_input:
         args.write_input = args.write_run.with_name(f"{args.write_run.stem}_input.yaml")
     _check_distinct(paths, filter(None, [args.output, args.write_input, args.write_run]))
-    are_maps = args.edges or args.mask or is_healpix(paths[0])
-    doubt = "give --n-lags, unless these are HEALPix maps. If they are"
-    with showing_notes(), nullcontext() if are_maps or args.n_lags else naming(doubt):
-        notes, files = (_of_maps if are_maps or not args.n_lags else _of_lags)(paths, args)
+    with showing_notes():
+        if args.edges or args.mask or is_healpix(paths[0]):
+            notes, files = _of_maps(paths, args)
+        elif args.n_lags:
+            notes, files = _of_lags(paths, args)
+        else:
+            with naming("give --n-lags, unless these are HEALPix maps. If they are"):
+                notes, files = _of_maps(paths, args)
     _check_distinct(paths, [path for path, _ in files])
     write_all(dict(files), overwrite=args.force)
     print(*notes, *(f"Wrote {path}" for path, _ in files), sep="\n")
     if args.write_run:
-        print("Next:", *next_commands(args), sep="\n")
+        print("Next:", *input_file.next_commands(args), sep="\n")
 
 
 def _of_maps(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
@@ -76,7 +75,7 @@ def _of_maps(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     header = [_title(paths), *measured.notes]
     files = [(args.output, measured.formatted(args.output, header))]
     if args.write_input:
-        files += files_for_maps(measured, args)
+        files += input_file.files_for_maps(measured, args)
     _check_distinct(measured.files, [path for path, _ in files])
     return measured.notes, files
 
@@ -105,7 +104,7 @@ def _of_lags(paths: list[Path], args: Namespace) -> tuple[list[str], Files]:
     header = [_title(paths), *notes]
     separations = np.arange(len(xi), dtype=np.float64) * spacing
     files = [(args.output, format_xi(args.output, [separations, xi], header))]
-    return notes, files + (files_for_lags(field, xi, args) if field else [])
+    return notes, files + (input_file.files_for_lags(field, xi, args) if field else [])
 
 
 def _title(paths: list[Path]) -> str:

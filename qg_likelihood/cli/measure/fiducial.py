@@ -34,17 +34,17 @@ _LAGS_AN_OCTAVE = 8  # so that nearly every pixel is in some pair, whatever the 
 _FEWEST_PAIRS = 8  # with which a mean square is good to 50%
 
 
-def fiducial(field: LagField, xi: Array, args: Namespace) -> tuple[dict[str, Any], Array]:
-    """The block ``spectrum`` of the calibration input, and its P at the wavenumbers."""
-    spectrum, powers = named_spectrum(field, xi, args.spectrum, dict(args.params))
+def fiducial(field: LagField, xi: Array, args: Namespace) -> dict[str, Any]:
+    """The block ``spectrum`` of the calibration input."""
+    spectrum, _ = named_spectrum(field, xi, args.spectrum, dict(args.params))
     for name, (low, high) in args.range:
         if low < high and not low <= spectrum.get(name, low) <= high:
             logger.warning(
-                "The fiducial %s=%g is outside --range %s=%g:%g, where the error bars are "
-                "to hold. Widen the range, or move the fiducial with --params.",
-                *(name, spectrum[name], name, low, high),
+                f"The fiducial {name}={spectrum[name]:g} is outside --range "
+                f"{name}={low:g}:{high:g}, where the error bars are to hold. Widen the "
+                f"range, or move the fiducial with --params."
             )
-    return spectrum, powers
+    return spectrum
 
 
 def named_spectrum(
@@ -172,9 +172,13 @@ def default_range(field: LagField, spectrum: Mapping[str, Any]) -> Bounds:
     return {}
 
 
-def _around(
-    name: str, value: float, extent: tuple[float, float], share: float
-) -> list[float]:
+def guessed_range(params: Mapping[str, float]) -> Bounds:
+    """For a spectrum whose parameters we do not know: half of each value either way."""
+    reach = {name: abs(value) / 2 or 1.0 for name, value in params.items()}
+    return {name: _rounded(params[name] - r, params[name] + r) for name, r in reach.items()}
+
+
+def _around(name: str, value: float, extent: Sequence[float], share: float) -> list[float]:
     down, up = extent
     if name == "n":
         return _rounded(value - share * down, value + share * up)

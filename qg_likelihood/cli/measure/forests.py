@@ -50,11 +50,8 @@ def measure_forests(paths: Sequence[Path], args: Namespace) -> Result:
 def _passes_cuts(forest: Forest, args: Namespace) -> bool:
     if args.min_snr is not None and forest.snr is None:
         raise InputError("a sightline has no MEANSNR in its header; leave --min-snr out.")
-    cuts = (
-        (args.z_min, forest.series.z),
-        (forest.series.z, args.z_max),
-        (args.min_snr, forest.snr),
-    )
+    z = forest.series.z
+    cuts = (args.z_min, z), (z, args.z_max), (args.min_snr, forest.snr)
     return all(low is None or high is None or low <= high for low, high in cuts)
 
 

@@ -19,7 +19,12 @@ from qg_likelihood._support.options import format_yaml
 from qg_likelihood._support.text import shell
 from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.calibration.lags import read_bounds
-from qg_likelihood.cli.measure.fiducial import Bounds, default_range, fiducial
+from qg_likelihood.cli.measure.fiducial import (
+    Bounds,
+    default_range,
+    fiducial,
+    guessed_range,
+)
 from qg_likelihood.cli.measure.maps import MapMeasurement
 from qg_likelihood.errors import InputError, naming
 from qg_likelihood.fields import LagField
@@ -53,7 +58,7 @@ _STAND_IN_PRIOR = {"A": [0.02, 20.0], "n": [-1.5, 1.5]}
 def files_for_lags(field: LagField, xi: Array, args: Namespace) -> Files:
     """The calibration input, any file that it names, and the run if it is wanted."""
     path: Path = args.write_input
-    spectrum = fiducial(field, xi, args)[0]
+    spectrum = fiducial(field, xi, args)
     block: dict[str, Any] = {"spectrum": spectrum, "n_lags": field.n_lags}
     recipe = SpectrumRecipe.from_options(block | {"field": field.to_options()})
     bounds = {}
@@ -65,7 +70,7 @@ def files_for_lags(field: LagField, xi: Array, args: Namespace) -> Files:
     described, beside = field.to_files(path.stem)
     block |= {"realisations": recipe.realisations, "seed": 0, "field": described}
     comments = [_first_comment(args), _WITH_RANGE if bounds else _WITHOUT_RANGE, _OVER]
-    files = [(path, _commented(block, comments))]
+    files = [(path, format_yaml(block, *comments))]
     files += [(path.with_name(name), content) for name, content in beside.items()]
     if args.write_run:
         advice = (
@@ -73,8 +78,10 @@ def files_for_lags(field: LagField, xi: Array, args: Namespace) -> Files:
             if bounds
             else f"{path.name} has no `range`, so the error bars hold near its fiducial."
         )
-        priors = bounds or default_range(field, spectrum) or _around(spectrum)
-        files.append((args.write_run, _run(spectrum, priors, args, advice)))
+        params = {name: value for name, value in spectrum.items() if name != "model"}
+        priors = bounds or default_range(field, spectrum) or guessed_range(params)
+        run = _run(spectrum["model"], params, priors, args, advice)
+        files.append((args.write_run, run))
     return files
 
 
@@ -85,17 +92,15 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
     comments = [_first_comment(args)]
     # The spectrum is judged on the whole sky, where nothing slow is needed.
     tracers = tuple(Tracer(spin=tracer.spin) for tracer in measured.field.tracers)
-    unmasked = replace(
-        measured.field, area=FULL_SKY, estimator="catalogue", tracers=tracers
-    )
-    unmasked = unmasked.cut(measured.field.positions)
+    whole = replace(measured.field, area=FULL_SKY, estimator="catalogue", tracers=tracers)
+    unmasked = whole.cut(measured.field.positions)
 
     params, name = dict(args.params), args.spectrum
     if name is not None and not names_table(name):
         spectrum = {"model": name, **params}
         with naming("--spectrum and --params"):
             XiModel(unmasked, name).xi(**params)
-        priors = {} if args.range else _around(spectrum)
+        priors = {} if args.range else guessed_range(params)
     else:
         reach, described = _TABLE_PRIOR, TableBlock()
         if name in (None, "table"):
@@ -122,14 +127,13 @@ def files_for_maps(measured: MapMeasurement, args: Namespace) -> Files:
             "n": [end + params["n"] for end in reach["n"]],
         }
     block = {"field": field, "spectrum": spectrum} | _cuts(measured.field)
-    files.insert(0, (path, _commented(block, comments)))
+    files.insert(0, (path, format_yaml(block, *comments)))
     if args.write_run:
         options.check_keys(dict(args.range), "parameter of --range", (), params)
         advice = "To hold a parameter fixed, replace its block with a number."
-        fitted = {"model": spectrum["model"], **params}
-        files.append(
-            (args.write_run, _run(fitted, priors | dict(args.range), args, advice))
-        )
+        priors |= dict(args.range)
+        run = _run(spectrum["model"], params, priors, args, advice)
+        files.append((args.write_run, run))
     return files
 
 
@@ -154,9 +158,8 @@ def _field_block(field: AngularField, path: Path) -> tuple[dict[str, Any], Files
         mask, block = tracer.mask, tracer.to_options()
         weights, variances = mask.kept_weights, tracer.noise_variances()
         name = "mask" if one_mask else f"mask_{number}"
-        block["mask"] = saved(
-            name, mask, [weights > 0 if (weights == 1).all() else weights]
-        )
+        row = weights > 0 if (weights == 1).all() else weights
+        block["mask"] = saved(name, mask, [row])
         if tracer.templates:
             rows = [row for template in tracer.templates for row in template.values]
             block["templates"] = [saved(f"templates_{number}", mask, rows)]
@@ -188,9 +191,8 @@ def _cuts(field: AngularField) -> dict[str, Any]:
         if not len(edges):
             cuts.append({"pair": pair, "drop": True})
         elif (edges.min(), edges.max()) != (field.edges[0], field.edges[-1]):
-            cuts.append(
-                {"pair": pair, "min": float(edges.min()), "max": float(edges.max())}
-            )
+            low, high = float(edges.min()), float(edges.max())
+            cuts.append({"pair": pair, "min": low, "max": high})
     return {"cuts": cuts} if cuts else {}
 
 
@@ -206,10 +208,9 @@ def _in_unit_of_maps(
             f"{others.pop()}. Convert those to {unit}, or give the table in the maps' "
             f"units."
         )
-    measured.notes.append(
-        f"the spectrum is converted from {unit}^2 to {measured.units[0]}^2"
-    )
-    return replace(table, unit=measured.units[0])
+    wanted = measured.units[0]
+    measured.notes.append(f"the spectrum is converted from {unit}^2 to {wanted}^2")
+    return replace(table, unit=wanted)
 
 
 def next_commands(args: Namespace) -> list[str]:
@@ -232,26 +233,11 @@ def _first_comment(args: Namespace) -> str:
     return f"The field of {args.output.name}. Put `spectrum` near the fit that you expect."
 
 
-def _commented(block: dict[str, Any], comments: list[str]) -> bytes:
-    lines = "".join(f"# {options.one_line(comment)}\n" for comment in comments)
-    return lines.encode() + format_yaml(block)
-
-
-def _around(spectrum: dict[str, Any]) -> Bounds:
-    """For a spectrum whose parameters we do not know: half of each value either way."""
-    values = {name: value for name, value in spectrum.items() if name != "model"}
-    reach = {name: abs(value) / 2 or 1.0 for name, value in values.items()}
-    return {
-        name: [float(f"{value + sign * reach[name]:.3g}") for sign in (-1, 1)]
-        for name, value in values.items()
-    }
-
-
-def _run(spectrum: dict[str, Any], priors: Bounds, args: Namespace, advice: str) -> bytes:
+def _run(model: str, given: dict, priors: Bounds, args: Namespace, advice: str) -> bytes:
     """A Cobaya input. Parameters without a prior stay at the fiducial."""
     if not priors:
         raise InputError("the run needs a parameter to fit. Give --range NAME=LOW:HIGH.")
-    params = {name: value for name, value in spectrum.items() if name != "model"}
+    params = dict(given)
     for name, (low, high) in priors.items():
         if low >= high:
             raise InputError(
@@ -267,14 +253,14 @@ def _run(spectrum: dict[str, Any], priors: Bounds, args: Namespace, advice: str)
     # A large survey's posterior is far narrower than the first proposals.
     mcmc = {"Rminus1_stop": 0.01, "learn_every": "200d", "max_tries": 100_000}
     run = {
-        "theory": {"qg_likelihood.XiTheory": {"spectrum": spectrum["model"]}},
+        "theory": {"qg_likelihood.XiTheory": {"spectrum": model}},
         "likelihood": {"qg_likelihood.QGLikelihood": likelihood},
         "params": params,
         "sampler": {"mcmc": mcmc},
         "output": str(args.write_run.parent / "chains" / args.write_run.stem),
     }
     start = f"Fit {args.output.name}. From the folder where it was measured, run"
-    return _commented(run, [start, *next_commands(args), advice])
+    return format_yaml(run, start, *next_commands(args), advice)
 
 
 def _stand_in_table(field: AngularField, measured: Array) -> bytes:

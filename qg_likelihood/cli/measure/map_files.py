@@ -123,7 +123,7 @@ class MapFiles:
             wanted = "shear" if kind == "shear" and not waiting else "map"
             for name in file.named(self.args.column) or file.usual(wanted, "--column"):
                 waiting.append((file, name))
-                if kind and len(waiting) == 1 + (kind == "shear"):
+                if kind and len(waiting) == (2 if kind == "shear" else 1):
                     count += 1
                     yield self._map(count, kind, waiting)
                     kind, waiting = next(kinds, None), []
@@ -137,10 +137,8 @@ class MapFiles:
     def _map(self, number: int, kind: str, columns: list[tuple[MapFile, str]]) -> Source:
         (file, name), (last, other) = columns[0], columns[-1]
         names = [name for each, name in columns if each is file]
-        sky, unit = (
-            file.read(names, self.args.missing),
-            temperature_unit(file.units.get(name, "")),
-        )
+        sky = file.read(names, self.args.missing)
+        unit = temperature_unit(file.units.get(name, ""))
         if last is not file:
             second = last.read([other], [m for m in self.args.missing if m != "0"])
             source = f"{sky.name} and {second.name}"
@@ -185,21 +183,14 @@ class MapFiles:
         self.notes.append(f"{sky.name} is taken to hold the {holds} of {source.sky.name}")
         unit = squared or temperature_unit(stated)
         factor = (KELVINS[unit] / KELVINS[source.unit]) ** 2 if unit and source.unit else 1
-        return replace(
-            sky, values=factor * np.sign(sky.values) * np.abs(sky.values) ** power
-        )
+        variances = factor * np.sign(sky.values) * np.abs(sky.values) ** power
+        return replace(sky, values=variances)
 
 
 def _settle_frames(sources: Sequence[Source], notes: list[str]) -> None:
     """A map without a frame gets that of its mask, or that of all the files with one."""
-    files = [
-        [
-            sky
-            for sky in (s.sky, s.mask, *s.templates, s.variance)
-            if isinstance(sky, SkyMap)
-        ]
-        for s in sources
-    ]
+    parts = [(s.sky, s.mask, *s.templates, s.variance) for s in sources]
+    files = [[sky for sky in own if isinstance(sky, SkyMap)] for own in parts]
     stated = {sky.frame: sky.name for own in files for sky in own if sky.frame}
     warning, assumed = "WARNING: " if len(sources) > 1 else "", dict[str, str]()
     if warning and not stated:

@@ -69,14 +69,14 @@ class MaskedMap:
                 f"keeps; {len(pixels)} pixels cannot be {kind}. Mask them, as with "
                 f"--missing={values[bad][0]:g}."
             )
-        doubted = "none" not in self.args.missing
-        if doubted and zeros_are_marks(values):
+        wary = "none" not in self.args.missing
+        if wary and zeros_are_marks(values):
             self._keep(seen := np.asarray(values.any(axis=0)))
             self.note(
                 f"WARNING: {np.sum(~seen)} pixels of {name} are exactly 0, and are left "
                 f"out. If that was measured, give --missing none"
             )
-        elif doubted and (share := empty_share(self.sky, self.weights)) > _NOTABLE_SHARE:
+        elif wary and (share := empty_share(self.sky, self.weights)) > _NOTABLE_SHARE:
             self.note(
                 f"WARNING: {name} is 0 in whole regions, on {share:.1%} of its area or "
                 f"more. If they were not observed, give a --mask that leaves them out; or "
@@ -119,9 +119,8 @@ class MaskedMap:
         else:
             values = averaged(sky)
         if not isinstance(variance, SkyMap):
-            squares = (
-                np.mean(grid.values * values.values**2) * (sky.nside / grid.nside) ** 2
-            )
+            pixels_in_each = (sky.nside / grid.nside) ** 2
+            squares = np.mean(grid.values * values.values**2) * pixels_in_each
             variance = self._variances(variance, squares)
         if source.templates:
             self.note(f"{name} loses {', '.join(t.name for t in source.templates)}")

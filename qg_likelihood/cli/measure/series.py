@@ -50,7 +50,7 @@ def measure_series(paths: Sequence[Path], args: Namespace) -> Result:
     return measure_sightlines(series, spacing, args, notes, pixel_window=False)
 
 
-def _pixels(path: Path, args: Namespace, with_noise: bool = False) -> Pixels:
+def _pixels(path: Path, args: Namespace, noisy: bool) -> Pixels:
     refuse(args, _FOR_PICCA, "for files other than picca's")
     dims = args.dims or 1
     columns = Columns(
@@ -65,9 +65,7 @@ def _pixels(path: Path, args: Namespace, with_noise: bool = False) -> Pixels:
             skipped=set(filter(None, args.skip_line)) if args.skip_line else None,
         ),
     )
-    pixels = read_pixels(
-        path, columns, dims=dims, n_lags=args.n_lags, with_noise=with_noise
-    )
+    pixels = read_pixels(path, columns, dims=dims, n_lags=args.n_lags, with_noise=noisy)
     return replace(pixels, values=pixels.values.reshape(-1, *pixels.values.shape[-dims:]))
 
 
@@ -81,9 +79,8 @@ def _spacing(
     source, first = timed[0]
     note = f"the times are {first.step} apart"
     for path, file in timed:
-        if file.unit != first.unit or not isclose(
-            file.spacing, first.spacing, rel_tol=0.01
-        ):
+        is_close = isclose(file.spacing, first.spacing, rel_tol=0.01)
+        if file.unit != first.unit or not is_close:
             raise InputError(
                 f"{note} in {source}, but {file.step} in {path}. Measure them apart, or "
                 f"give them one width with --bin-times."
@@ -113,9 +110,8 @@ def measure_boxes(paths: Sequence[Path], args: Namespace) -> Result:
     n_grid, spacing = values.shape[-1], spacing * factor
     with naming(", ".join(args.files[:3])):
         xi = xi_of_boxes(values, args.n_lags, dims, remove_mean=not args.keep_mean)
-    notes += [
-        f"{len(values)} periodic field(s) of {' x '.join([str(n_grid)] * dims)} points"
-    ]
+    shape = " x ".join([str(n_grid)] * dims)
+    notes.append(f"{len(values)} periodic field(s) of {shape} points")
     flat = values.reshape(len(values), -1)
     share = 1 - xi[0] / np.mean(flat**2 if args.keep_mean else flat.var(axis=1))
     if share > 1e-12:

@@ -25,8 +25,8 @@ from qg_likelihood.fields.binned.mask import Mask
 from qg_likelihood.fields.binned.response import MOST_KERNEL_VALUES, Response, interpolate
 from qg_likelihood.fields.binned.sky import Sky
 from qg_likelihood.fields.binned.tracer import (
-    REMOVALS,
     Tracer,
+    check_removal,
     checked_tracers,
     under_masks,
 )
@@ -128,13 +128,7 @@ class AngularField(BinnedField):
                     f"area is {area:g}, but the sky has {FULL_SKY:.0f} square degrees."
                 )
             options.set_frozen(self, area=area)
-        if self.remove is not None:
-            options.choice(self.remove, REMOVALS, "remove")
-        if self.remove in ("mean", "dipole") and self.spins.all():
-            raise InputError(
-                "`remove` is for tracers of spin 0, since the mean of a shear depends on "
-                "the coordinates. Leave it out."
-            )
+        check_removal(self.remove, self.spins)
 
     @before_cuts
     def observed(self) -> tuple[Tracer, ...]:

@@ -80,7 +80,7 @@ class MapEstimator:
         self.batch = int(np.clip(_BLOCK // self.weights.size // len(tracers), 1, 64))
         edges, ends = np.unique(bins.edges, return_inverse=True)
         self._low, self._high = ends.reshape(-1, 2).T
-        self._rings = _Rings(self.nside, self.pixels, edge_cosines(edges * radians))
+        self._rings = _Latitudes(self.nside, self.pixels, edge_cosines(edges * radians))
         self._products = [each for each in _PRODUCTS if each.statistic in bins.statistics]
 
     def seconds(self, batch: int) -> float:
@@ -109,22 +109,18 @@ class MapEstimator:
         """The numerators of `measure`."""
         # The denominators are the same sums for maps of ones, which ride along if they can.
         ride = "pairs" not in vars(self) and not self.spins.any()
+        count = len(maps) + 1 if ride else len(maps)
         values = {
-            spin: np.zeros(
-                (len(self.pixels) + 1, np.sum(self.spins == spin), len(maps) + ride), kind
-            )
-            for spin, kind in [(0, float), (2, complex)]
+            spin: np.zeros((len(self.pixels) + 1, np.sum(self.spins == spin), count), dtype)
+            for spin, dtype in [(0, float), (2, complex)]
         }
-        place = (
-            np.where(self.spins, np.cumsum(self.spins == 2), np.cumsum(self.spins == 0)) - 1
-        )
+        # Each tracer's place among those of its spin.
+        place = [np.sum(self.spins[:n] == spin) for n, spin in enumerate(self.spins)]
         components = np.cumsum([tracer.n_components for tracer in self.tracers])
         for number, own in enumerate(np.split(maps, components[:-1], axis=1)):
             tracer, places = self.tracers[number], self.places[number]
-            weights, own = (
-                self.weights[number, places],
-                tracer.without_fitted(own[..., places]),
-            )
+            weights = self.weights[number, places]
+            own = tracer.without_fitted(own[..., places])
             own = own[:, 0] + 1j * own[:, 1] if tracer.spin else own[:, 0]
             values[tracer.spin][places + 1, place[number], : len(maps)] = (own * weights).T
         if ride:
@@ -158,20 +154,16 @@ class MapEstimator:
         self, values: _Values, products: list[_Product], progress: bool
     ) -> dict[str, Array]:
         """Over the ordered pairs from the first edge to each: (edge, a, b, map)."""
-        rings = self._rings
+        n_edges = len(self._rings.cosines)
         halves = {
-            term: np.zeros(
-                (len(rings.cosines), values[term.p].shape[1], *values[term.q].shape[1:])
-            )
+            term: np.zeros((n_edges, values[term.p].shape[1], *values[term.q].shape[1:]))
             for term in products
         }
         each = ordered_map if len(self.pixels) > _PIXELS_FOR_THREADS else map
         for part in _Belt, _Caps:
-            work = part(rings, values, products)
-            targets = tqdm(
-                work.targets.tolist(), part.label, unit=" rings", disable=not progress
-            )
-            for found in each(partial(_listed, work), targets):
+            work = part(self._rings, values, products)
+            targets = tqdm(work.targets, work.label, unit=" rings", disable=not progress)
+            for found in each(partial(_listed, work), map(int, targets)):
                 for product, sums in found:
                     halves[product][1:] += sums.real
         totals = {}
@@ -187,7 +179,7 @@ def _listed(work: "_Belt | _Caps", target: int) -> list[tuple[_Product, np.ndarr
     return list(work.sums(target))
 
 
-class _Rings:
+class _Latitudes:
     """The geometry of HEALPix's rings, and where the edges cut pairs of them."""
 
     def __init__(self, nside: int, pixels: Indices, cosines: Array) -> None:
@@ -202,9 +194,7 @@ class _Rings:
         self.counts = np.diff(pixels.searchsorted(self.start), append=len(pixels))
         #: The ring of each pixel that has weight, and its j.
         self.ring_of = np.arange(len(self.z), dtype=np.int32).repeat(self.counts)
-        self.j_of = pixels.astype(np.int32) - self.start.astype(np.int32).repeat(
-            self.counts
-        )
+        self.j_of = pixels.astype(np.int32) - self.start.astype(np.int32)[self.ring_of]
         self.in_belt = self.length == 4 * nside
 
     def row(self, pixels: Indices) -> Indices:
@@ -230,12 +220,8 @@ class _Rings:
     ) -> tuple[Array, dict[_Product, np.ndarray]]:
         """cos(separation) and each product's phase, where φ_q - φ_p is 2π `turns`."""
         cos, sin = np.cos(2 * math.pi * turns), np.sin(2 * math.pi * turns)
-        z_p, s_p, z_q, s_q = (
-            self.z[rings],
-            self.sine[rings],
-            self.z[target],
-            self.sine[target],
-        )
+        z_p, s_p = self.z[rings], self.sine[rings]
+        z_q, s_q = self.z[target], self.sine[target]
         # Each pixel's direction in the other's basis, as sin(separation) exp(-iα).
         at_p = z_p * s_q * cos - s_p * z_q - 1j * s_q * sin
         at_q = z_q * s_p * cos - s_q * z_p + 1j * s_p * sin
@@ -266,7 +252,7 @@ class _Rings:
             rings = used[self.near(used, target)]
             belt, caps = rings[self.in_belt[rings]], rings[~self.in_belt[rings]]
             caps = caps[self.length[caps] <= self.length[target]]
-            lags = self.in_belt[target] * len(belt) / 2 * self.window[2]
+            lags = len(belt) / 2 * self.window[2] if self.in_belt[target] else 0
             widths, counts = self.half_widths(caps, target), self.counts[caps]
             limits = counts @ ((widths > 0) & (widths < np.inf)).sum(axis=1)
             spans = np.minimum(2 * widths[:, -1] * self.length[target], self.counts[target])
@@ -282,7 +268,7 @@ class _Rings:
     def window(self) -> tuple[int, int, int]:
         """For the belt: the first j in use, the longest lag in a bin, and the FFT's size.
 
-        A patch needs only its own stretch of each ring, padded by the longest lag.
+        A patch needs only its own part of each ring, padded by the longest lag.
         """
         full = 4 * self.nside
         columns = np.flatnonzero(np.bincount(self.j_of[self.in_belt[self.ring_of]]))
@@ -295,11 +281,9 @@ class _Rings:
         reach = math.sqrt(max(0.0, 1 - self.cosines[-1]) / 2) / least
         lag = min(width, math.ceil(math.asin(min(reach, 1.0)) / math.pi * full) + 1)
         size = fft.next_fast_len(width + lag + 1, real=True)
-        return (
-            (int(columns[gaps.argmax()]), lag, size)
-            if size < full
-            else (0, full // 2, full)
-        )
+        if size >= full:
+            return 0, full // 2, full
+        return int(columns[gaps.argmax()]), lag, size
 
 
 def _span(centre: Array, half_width: Array, length: int) -> tuple[Indices, Indices]:
@@ -315,7 +299,9 @@ class _Belt:
 
     label = "Pairs in the belt"
 
-    def __init__(self, rings: _Rings, values: _Values, products: list[_Product]) -> None:
+    def __init__(
+        self, rings: _Latitudes, values: _Values, products: list[_Product]
+    ) -> None:
         self.rings, self.products = rings, products
         self.targets = np.flatnonzero(rings.in_belt & (rings.counts > 0))
         first, self.lag, self.size = rings.window
@@ -331,17 +317,15 @@ class _Belt:
         sources = self.targets[rows]
         offsets = (rings.shift[target] - rings.shift[sources])[:, None]
         # A lag is j_q - j_p. These ends count it from the most negative one.
-        ends = np.hstack(
-            _span(self.lag - offsets, rings.half_widths(sources, target), length)
-        )
+        widths = rings.half_widths(sources, target)
+        ends = np.hstack(_span(self.lag - offsets, widths, length))
+        n_lags = min(2 * self.lag + 1, self.size)
         if self.size < length:
-            ends = ends.clip(0, min(2 * self.lag + 1, self.size))
+            ends = ends.clip(0, n_lags)
         if _SCALARS in self.products:
             yield _SCALARS, self._of_scalars(rows, ends)
         if spinning := [each for each in self.products if each != _SCALARS]:
-            turns = (
-                np.arange(min(2 * self.lag + 1, self.size)) - self.lag + offsets
-            ) / length
+            turns = (np.arange(n_lags) - self.lag + offsets) / length
             phases = rings.phases(sources[:, None], target, turns, spinning)[1]
             for product in spinning:
                 yield product, self._with_shear(product, rows, ends, phases[product])
@@ -355,15 +339,14 @@ class _Belt:
             spectra[:, :, None] * fft.rfft(running), self.size, overwrite_x=True
         )
         at_ends = by_lag[np.arange(len(ends))[:, None], ..., ends % self.size]
-        shares = np.append(
-            np.ones(len(ends) - 1), 0.5
-        )  # a ring meets itself in both orders
+        # A ring meets itself in both orders.
+        shares = np.append(np.ones(len(ends) - 1), 0.5)
         total = np.tensordot(shares, at_ends, 1)
         total += np.tensordot(ends.T * shares, spectra[..., 0].real, 1)[:, :, None] * mean
         low, high = np.split(total, 2)
-        within = high - low
-        within[self.rings.cosines < 1] -= np.einsum("amj,bmj->abm", own, own) / 2  # p = q
-        return np.diff(within, axis=0)
+        inside = high - low
+        inside[self.rings.cosines < 1] -= np.einsum("amj,bmj->abm", own, own) / 2  # p = q
+        return np.diff(inside, axis=0)
 
     def _with_shear(
         self, product: _Product, rows: slice, ends: Indices, phases: np.ndarray
@@ -399,7 +382,9 @@ class _Caps:
 
     label = "Pairs with the caps"
 
-    def __init__(self, rings: _Rings, values: _Values, products: list[_Product]) -> None:
+    def __init__(
+        self, rings: _Latitudes, values: _Values, products: list[_Product]
+    ) -> None:
         self.rings, self.products = rings, products
         self.values = {spin: v for spin, v in values.items() if v.size}
         self.images = self.symmetries(rings, sum(v[0].size for v in self.values.values()))
@@ -412,12 +397,13 @@ class _Caps:
         self.source_rings, starts = np.unique(self.ring, return_index=True)
         self.bounds = np.append(starts, len(j))
         used = rings.counts > 0
-        self.targets = np.flatnonzero((used | (used[::-1] & folded)) & bool(len(j)))
+        used = used | used[::-1] if folded else used
+        self.targets = np.flatnonzero(used if len(j) else [])
         if len(j) and _SCALARS in products:
             self.ring_totals = np.add.reduceat(self.at_p[0], starts)
 
     @staticmethod
-    def sources(rings: _Rings, folded: bool) -> tuple[Indices, Indices]:
+    def sources(rings: _Latitudes, folded: bool) -> tuple[Indices, Indices]:
         """The ring and the j of each p: in the north and below φ = π/4, if `folded`."""
         in_caps = ~rings.in_belt[rings.ring_of]
         ring, j = rings.ring_of[in_caps], rings.j_of[in_caps]
@@ -431,14 +417,11 @@ class _Caps:
         return ring, j
 
     @classmethod
-    def symmetries(cls, rings: _Rings, columns: int) -> Indices:
+    def symmetries(cls, rings: _Latitudes, columns: int) -> Indices:
         """Rows of (north ↔ south, φ ↔ -φ, quarter turns): all 16, or the identity."""
-        costs = [
-            len(cls.sources(rings, count > 1)[0])
-            * (_PER_LIMIT + _PER_SUM * columns * count)
-            for count in (1, 16)
-        ]
-        return np.argwhere(np.ones((2, 2, 4) if costs[1] < costs[0] else (1, 1, 1)))
+        plain = len(cls.sources(rings, False)[0]) * (_PER_LIMIT + _PER_SUM * columns)
+        folded = len(cls.sources(rings, True)[0]) * (_PER_LIMIT + _PER_SUM * columns * 16)
+        return np.argwhere(np.ones((2, 2, 4) if folded < plain else (1, 1, 1)))
 
     def _rows(self, ring: Indices | int, j: Indices) -> Indices:
         """Among the values, of each image of these pixels."""
@@ -492,17 +475,15 @@ class _Caps:
         """Σ_p d_p (F[high] - F[low]), with F the running sum of the ring."""
         at_p, at_q, n_edges = self.at_p[0], ring.values[0], ring.widths.shape[1]
         whole = (ring.widths == np.inf) * ring.share[:, None]
-        within = np.tensordot(whole, self.ring_totals, (0, 0))[:, :, None] * at_q.sum(0)
+        inside = np.tensordot(whole, self.ring_totals, (0, 0))[:, :, None] * at_q.sum(0)
         source, edge = np.nonzero((ring.widths > 0) & (ring.widths < np.inf))
         if len(source):
             counts = np.diff(self.bounds)[source]
             p = ranges(self.bounds[source], counts)
             low, high = self._ends(ring, p, ring.widths[source, edge].repeat(counts))
             first, size = low.min(), high.max() - low.min() + 1
-            base, share = (
-                (edge * size - first).repeat(counts),
-                ring.share[source].repeat(counts),
-            )
+            base = (edge * size - first).repeat(counts)
+            share = ring.share[source].repeat(counts)
             places = np.concatenate([base + high, base + low]), np.tile(p, 2)
             signs = sparse.coo_array(
                 (np.concatenate([share, -share]), places), (n_edges * size, len(at_p))
@@ -510,13 +491,12 @@ class _Caps:
             piles = signs @ at_p.reshape(len(at_p), -1)
             running = at_q.take(np.arange(first - 1, first - 1 + size), 0, mode="wrap")
             piles = piles.reshape(n_edges, size, *at_p.shape[1:])
-            within += np.einsum("ekac,kbc->eabc", piles, running.cumsum(axis=0))
+            inside += np.einsum("ekac,kbc->eabc", piles, running.cumsum(axis=0))
         if len(own := np.flatnonzero(self.ring == ring.number)):  # a pixel and itself
             same = ring.j.searchsorted(self.turns[own] * self.rings.length[ring.number] - 1)
-            within[self.rings.cosines < 1] -= (
-                np.einsum("pac,pbc->abc", at_p[own], at_q[same]) / 2
-            )
-        yield _SCALARS, np.diff(within, axis=0)
+            squares = np.einsum("pac,pbc->abc", at_p[own], at_q[same])
+            inside[self.rings.cosines < 1] -= squares / 2
+        yield _SCALARS, np.diff(inside, axis=0)
 
     def _pair_by_pair(self, ring: "_Target", products: list[_Product]) -> _Sums:
         rings, size, n_edges = self.rings, len(ring.j), ring.widths.shape[1]

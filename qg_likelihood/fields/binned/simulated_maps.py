@@ -26,6 +26,7 @@ from qg_likelihood.fields.binned.angular import AngularField
 from qg_likelihood.fields.binned.bins import WIGNER
 from qg_likelihood.fields.binned.mask import Mask, ducc
 from qg_likelihood.fields.binned.pair_sums import MapEstimator
+from qg_likelihood.fields.binned.response import roll_off
 from qg_likelihood.maths.wigner import ring_averages
 
 logger = logging.getLogger("qg_likelihood")
@@ -56,9 +57,8 @@ def why_no_maps(field: object, count: int = 1000) -> str | None:
     if (seconds := seconds_per_map(field)) == math.inf:
         return f"the smallest bins need pixels finer than those of nside {_FINEST_NSIDE}"
     if seconds * count > _ALL_SECONDS:
-        return (
-            f"each map, at nside {next(_nsides(field))}, would take about {seconds:.2g} s"
-        )
+        nside = next(_nsides(field))
+        return f"each map, at nside {nside}, would take about {seconds:.2g} s"
     return None
 
 
@@ -108,15 +108,13 @@ class _Skies:
         self.tracer_of = np.arange(len(self.spins)).repeat(1 + self.spins // 2)
         self.noise = np.zeros((len(self.tracer_of), len(estimator.pixels)))
         for row, tracer in zip(self.noise, self.tracer_of.tolist(), strict=True):
-            row[estimator.places[tracer]] = (
-                estimator.tracers[tracer].noise_variances() ** 0.5
-            )
+            variances = estimator.tracers[tracer].noise_variances()
+            row[estimator.places[tracer]] = variances**0.5
         # Only the rings that the masks touch are transformed.
         rings = ducc().healpix.Healpix_Base(estimator.nside, "RING").sht_info()
         starts = rings["ringstart"].astype(np.intp)
-        used, ring = np.unique(
-            starts.searchsorted(estimator.pixels, "right") - 1, return_inverse=True
-        )
+        ring = starts.searchsorted(estimator.pixels, "right") - 1
+        used, ring = np.unique(ring, return_inverse=True)
         self.rings = {name: column[used] for name, column in rings.items()}
         self.rings["ringstart"] = self.rings["nphi"].cumsum() - self.rings["nphi"]
         moved = self.rings["ringstart"].astype(np.intp) - starts[used]
@@ -127,9 +125,8 @@ class _Skies:
         if not np.array_equal(mode_powers, self.powers):
             self._prepare(mode_powers)
         first_m = self.ell_max + 1
-        white = rng.standard_normal((len(self.spins), 2 * self.roots.shape[-1])).view(
-            complex
-        )
+        shape = len(self.spins), 2 * self.roots.shape[-1]
+        white = rng.standard_normal(shape).view(complex)
         # a_ℓm is real for m = 0, and otherwise shares C_ℓ between its two parts.
         white[:, :first_m] = math.sqrt(2) * white[:, :first_m].real
         signal = [
@@ -158,7 +155,8 @@ class _Skies:
         # White power joins only like components. Shear shares it between γ1 and γ2.
         kinds = np.concatenate([[1, 2] if spin else [0] for spin in self.spins])
         shares = np.equal.outer(kinds, kinds) / np.where(kinds, 2, 1)
-        self.unresolved = _root(variance * shares * (self.field.estimator == "map"))
+        on_pixels = self.field.estimator == "map"
+        self.unresolved = _root(variance * shares) if on_pixels else np.zeros_like(shares)
 
 
 def _root(covariances: Array) -> Array:
@@ -170,7 +168,7 @@ def _root(covariances: Array) -> Array:
 
 
 def _taper(ell: np.ndarray, band_limit: float) -> Array:
-    return np.sin(np.pi * np.clip(1 - ell / band_limit, 0, 0.5)) ** 2
+    return roll_off(ell / band_limit, 0.5, 1.0)
 
 
 def _last_multipole(field: AngularField) -> int:
@@ -237,9 +235,7 @@ def _resolution(field: AngularField, rows: Array) -> tuple[int, int, Array]:
         lowest = max(2 * nside, _CHEAP_BAND_LIMIT)
         limits = (math.ceil(lowest * _STEP**step) for step in itertools.count())
         for limit in [*itertools.takewhile(highest.__gt__, limits), highest]:
-            errors = np.max(
-                [_errors(field, nside, limit, each) for each in spectra], axis=0
-            )
+            errors = np.max([_errors(field, nside, limit, c) for c in spectra], axis=0)
             score = (errors / _TOLERANCES).max()
             if score <= 1:
                 return nside, limit, errors
@@ -254,11 +250,9 @@ def _resolution(field: AngularField, rows: Array) -> tuple[int, int, Array]:
 @lru_cache(maxsize=8)
 def _warn_once(nside: int, shift: float, lost: float) -> None:
     logger.warning(
-        "Finer maps than these, at nside %d, would take too long. They may shift a bin by "
-        "%g sigma, and lack %g%% of the variance. Cut the smallest bins to avoid that.",
-        nside,
-        shift,
-        100 * lost,
+        f"Finer maps than these, at nside {nside}, would take too long. They may shift a "
+        f"bin by {shift:g} sigma, and lack {100 * lost:g}% of the variance. Cut the "
+        f"smallest bins to avoid that."
     )
 
 
@@ -277,14 +271,11 @@ def _errors(field: AngularField, nside: int, band_limit: int, spectra: Array) ->
     shifts = on_grid * taper - whole * (1 if field.ell_max else _taper(ell, len(ell)))
     # Power beyond 4 nside is aliased many times over, and white noise has its variance.
     aliased = field.estimator == "map" and band_limit >= 8 * nside
-    errors = [np.zeros(3)]
+    errors = [[0.0, 0.0, 0.0]]
     for (_, *pair), rows in field.bins.blocks().items():
-        a, b = np.subtract(pair, 1)
+        (a, b), k = np.subtract(pair, 1), smooth[rows]
         full, kept = (
-            smooth[rows]
-            * (c[:, a, a] * c[:, b, b] + c[:, a, b] ** 2)
-            / modes
-            @ smooth[rows].T
+            k * (c[:, a, a] * c[:, b, b] + c[:, a, b] ** 2) / modes @ k.T
             for c in (spectra + noise, spectra * taper[:, None, None] + noise)
         )
         if not (sigma := np.sqrt(full.diagonal())).all():
@@ -292,9 +283,7 @@ def _errors(field: AngularField, nside: int, band_limit: int, spectra: Array) ->
         shift, scale = shifts[rows] @ spectra[:, a, b] / sigma, np.outer(sigma, sigma)
         inverse = np.linalg.inv(full / scale + 1e-6 * np.eye(len(rows)))  # for sum rules
         lost = 0.0 if aliased else np.sum(inverse * (full - kept) / scale) / len(rows)
-        errors.append(
-            np.array([abs(shift).max(), math.sqrt(shift @ inverse @ shift), lost])
-        )
+        errors.append([abs(shift).max(), math.sqrt(shift @ inverse @ shift), lost])
     return np.max(errors, axis=0)
 
 
@@ -304,10 +293,8 @@ def _kernels(field: AngularField, nside: int) -> tuple[Array, Array]:
 
     The grid's are counted in thin rings around some of the mask's pixels.
     """
-    edges, last = (
-        np.minimum(field.bin_edges * field.radians, math.pi),
-        _last_multipole(field),
-    )
+    edges = np.minimum(field.bin_edges * field.radians, math.pi)
+    last = _last_multipole(field)
     mask, pixel = _mask(field), math.sqrt(math.pi / 3) / nside
     own, grid = (ducc().healpix.Healpix_Base(n, "RING") for n in (mask.nside, nside))
     reach = min(edges.max(), _GRAINY_PIXELS * pixel)
@@ -317,7 +304,8 @@ def _kernels(field: AngularField, nside: int) -> tuple[Array, Array]:
 
     rng = np.random.default_rng(0)
     centres = own.pix2vec(rng.choice(mask.pixels, 400))
-    centres += rng.uniform(-0.5, 0.5, centres.shape) * (nside > mask.nside) / mask.nside
+    if nside > mask.nside:
+        centres += rng.uniform(-0.5, 0.5, centres.shape) / mask.nside
     counts = np.zeros(len(areas))
     for centre in grid.vec2pix(centres):
         runs = grid.query_disc(grid.pix2ang(np.array(centre)), reach + pixel / 12)
@@ -336,8 +324,7 @@ def _kernels(field: AngularField, nside: int) -> tuple[Array, Array]:
         averages = ring_averages(*WIGNER[statistic], thin, last)
         for kernel, pairs in zip(kernels, (areas, counts), strict=True):
             weights = (inside[rows] * pairs)[:, used]
-            kernel[rows] = (
-                weights @ averages / weights.sum(axis=1, keepdims=True).clip(1e-300)
-            )
+            totals = weights.sum(axis=1, keepdims=True).clip(1e-300)
+            kernel[rows] = weights @ averages / totals
     kernels *= (2 * np.arange(last + 1) + 1) / (4 * math.pi)
     return kernels[0], kernels[1]

@@ -69,9 +69,8 @@ class SkyMap:
 
     def under(self, grid: "Mask | SkyMap") -> Self:
         """On just the pixels of a mask or a map, in all of which it must have a value."""
-        values = (
-            self.at(grid) if self.nside and self.pixels is not grid.pixels else self.values
-        )
+        is_there = not self.nside or self.pixels is grid.pixels
+        values = self.values if is_there else self.at(grid)
         if values.shape[1] != len(grid.pixels):
             raise InputError(f"{self.name} was cut to another mask. Give it whole.")
         if len(lacking := grid.pixels[~np.isfinite(values).all(axis=0)]):

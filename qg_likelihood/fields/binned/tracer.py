@@ -1,7 +1,7 @@
 """One map or catalogue on the sky: its mask, its noise, and what was done to it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -68,7 +68,6 @@ class Tracer:
             "name": lambda value, _: str(value),
             "kind": lambda value, key: options.choice(value, KINDS, key),
             "mask": lambda value, _: Mask.from_options(value),
-            "remove": lambda value, key: options.choice(value, REMOVALS, key),
             "beam": options.not_negative,
             "pixel_window": options.flag,
             "pixel_variance": _checked_variance,
@@ -90,11 +89,7 @@ class Tracer:
             raise InputError("give either noise, or n_eff and sigma_e, or pixel_variance.")
         if spin and self.n_eff and not self.sigma_e:
             raise InputError("with spin 2, n_eff needs sigma_e, the scatter per component.")
-        if spin and self.remove not in (None, "none"):
-            raise InputError(
-                "`remove` is for tracers of spin 0, since the mean of a shear depends on "
-                "the coordinates. Leave it out."
-            )
+        check_removal(self.remove, [spin])
 
     def _checked_templates(self) -> tuple[SkyMap, ...]:
         listed = options.sequence(self.templates, "templates", "[dust.fits, stars.fits]")
@@ -158,9 +153,8 @@ class Tracer:
             variance = SkyMap("pixel_variance", self.mask.nside, self.mask.pixels, values)
             variance = variance.averaged(weights, coarse, power=2).under(mask)
         templates = tuple(each.averaged(weights, coarse) for each in self.templates)
-        return replace(self, mask=mask, templates=templates, pixel_variance=variance).under(
-            mask
-        )
+        tracer = replace(self, mask=mask, templates=templates, pixel_variance=variance)
+        return tracer.under(mask)
 
     @property
     def n_components(self) -> int:
@@ -236,11 +230,10 @@ class Tracer:
     def _fit(self) -> tuple[Array, list[str]]:
         """Gram-Schmidt, in the order of `remove` and then the templates."""
         mask, count = self.mask, REMOVALS[self.remove or "none"]
-        maps = [np.ones(mask.n_pixels)][:count]
+        maps = [np.ones(mask.n_pixels)] if count else []
         if count > 1:
-            maps += [
-                *ducc().healpix.Healpix_Base(mask.nside, "RING").pix2vec(mask.pixels).T
-            ]
+            grid = ducc().healpix.Healpix_Base(mask.nside, "RING")
+            maps.extend(grid.pix2vec(mask.pixels).T)
         maps += [template.values for template in self.templates]
         root = np.sqrt(mask.kept_weights)
         basis = np.empty((len(maps), self.n_components * mask.n_pixels))
@@ -269,11 +262,20 @@ def _checked_variance(value: Any, name: str) -> float | SkyMap:
     return options.not_negative(value, name)
 
 
+def check_removal(remove: Any, spins: Iterable[int]) -> None:
+    """The option ``remove``, for tracers of these spins."""
+    name = "none" if remove is None else options.choice(remove, REMOVALS, "remove")
+    if name != "none" and all(spins):
+        raise InputError(
+            "`remove` is for tracers of spin 0, since the mean of a shear depends on the "
+            "coordinates. Leave it out."
+        )
+
+
 def checked_tracers(value: Any) -> tuple[Tracer, ...]:
     """The option ``tracers``."""
-    listed = options.sequence(
-        [value] if isinstance(value, Mapping) else value, "tracers", "[{spin: 0}]"
-    )
+    value = [value] if isinstance(value, Mapping) else value
+    listed = options.sequence(value, "tracers", "[{spin: 0}]")
     if not listed:
         raise InputError("tracers is empty; list at least one, such as {spin: 0}.")
     limits.check(len(listed), _MOST_TRACERS, "tracers", "Merge some.")
