@@ -252,6 +252,16 @@ def test_chosen_bins_keep_most_of_the_information(measure, rng, kept):
     assert 0.7 < ours / pixels < 1
 
 
+@pytest.mark.parametrize("nside", [64, 4096])
+def test_chosen_bins_hold_every_pair_only_if_the_model_keeps_pixels(measure, rng, nside):
+    pixels = hp.query_disc(nside, [1, 0, 0], 13 * hp.nside2resol(nside))
+    header = {"NSIDE": nside, "ORDERING": "RING", "PIXTYPE": "HEALPIX"}
+    Table({"PIXEL": pixels, "T": rng.normal(size=len(pixels))}, meta=header).write("t.fits")
+    _, said = measure("t.fits --remove mean --write-input in.yaml", edges=None)
+    assert ("hold every pair" in said) == (nside == 64)
+    assert written_field()._sky._keeps_pixels == (nside == 64)
+
+
 @pytest.mark.parametrize(
     "mark", [hp.UNSEEN * 1e6, hp.UNSEEN / 2.7255e6, -9999, 9999, -1e30, 0]
 )

@@ -16,9 +16,10 @@ from qg_likelihood.cli.output import by_statistic, format_xi
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.angular import UNITS
+from qg_likelihood.fields.binned.bins import SPINS
 from qg_likelihood.fields.binned.mask import ducc
 from qg_likelihood.fields.binned.pair_sums import MapEstimator
-from qg_likelihood.fields.binned.sky import MOST_PAIRS
+from qg_likelihood.fields.binned.sky import keeps_pixels
 from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.measure_header import map_lines
 
@@ -130,9 +131,11 @@ def _chosen_edges(tracers: Sequence[Tracer], unit: str, notes: list[str]) -> lis
     # Between two patches a bin may have no pairs, and then joins the next.
     pairs = np.histogram(angles[angles > 0], edges)[0]
     edges = list(np.compress([True, *((pairs > 0) | (pairs.cumsum() == 0))], edges))
-    # Cells do not resolve that sum, and the pairs of shear take seven times the room.
-    size = len(np.unique(pixels)) ** 2 * (7 if any(t.spin for t in tracers) else 1)
-    closed = size <= MOST_PAIRS and any(t.remove != "none" for t in tracers)
+    spins, n_pixels = {tracer.spin for tracer in tracers}, len(np.unique(pixels))
+    statistics = {name for name in SPINS if set(SPINS[name]) <= spins}
+    loses_mean = any(tracer.remove != "none" for tracer in tracers)
+    # Cells do not resolve that sum.
+    closed = loses_mean and keeps_pixels(tracers, statistics, n_pixels**2)
     if closed:  # no pair is further apart than twice the radius about their centre
         centres = grid.pix2vec(pixels)
         cosines = centres @ (mean := centres.sum(axis=0)) / (np.linalg.norm(mean) or 1.0)

@@ -6,7 +6,7 @@ Tracers share a *footprint* if all of those, their spin and their beam are the s
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -223,7 +223,7 @@ class Masks(Footprints):
         super().__init__(tracers)
         masks, self.on_pixels = [tracer.mask for tracer in tracers], on_pixels
         self.nside, self.point_area = masks[0].nside, masks[0].pixel_area
-        self.pixels = np.flatnonzero(sum(mask.weights for mask in masks))
+        self.pixels = reduce(np.union1d, (mask.pixels for mask in masks))
         self.weights, self.noise = np.zeros((2, len(masks), len(self.pixels)))
         self.fitted = []
         for row, tracer in enumerate(tracers):

@@ -9,6 +9,7 @@ modes, and the part of the covariance that the grid does not resolve.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -153,7 +154,7 @@ class Sky:
         footprints = self._footprints
         assert footprints is not None
         if isinstance(footprints, Masks) and self._keeps_pixels:
-            start, end = footprints.nyquist, self._last_alias
+            start, end = footprints.nyquist, _last_alias(footprints)
             fade = (
                 (start, end) if reach > end else (max(start, reach), max(start, reach) + 1)
             )
@@ -287,19 +288,24 @@ class Sky:
             return False
         centres = spread(len(masks.pixels), 50)
         pairs = sum(len(p) for p, *_ in masks.pairs(centres, self.edges.max()))
-        numbers = sum(1 + (name != "w") for name in set(self.forms.bins.statistics))
-        if pairs * len(masks.pixels) / len(centres) * numbers > MOST_PAIRS:
-            return False
-        return masks.harmonics(int(self._last_alias)).size < _MOST_TABLE
-
-    @property
-    def _last_alias(self) -> float:
-        assert self._footprints is not None
-        return float(np.clip(_CHEAP, *np.multiply(_ALIASES, self._footprints.nyquist)))
+        in_all = pairs * len(masks.pixels) / len(centres)
+        return keeps_pixels(self.tracers, set(self.forms.bins.statistics), in_all)
 
     @property
     def _resolution(self) -> Resolution:
         return STAND_IN if self.tracers[0].mask is None else MASK
+
+
+def keeps_pixels(tracers: Sequence[Tracer], statistics: set[str], pairs: float) -> bool:
+    """Whether maps can be treated pixel by pixel, if their bins hold so many `pairs`."""
+    if pairs * sum(1 if name == "w" else 2 for name in statistics) > MOST_PAIRS:
+        return False
+    masks = Masks(tracers, on_pixels=True)
+    return masks.harmonics(int(_last_alias(masks))).size < _MOST_TABLE
+
+
+def _last_alias(masks: Masks) -> float:
+    return float(np.clip(_CHEAP, *np.multiply(_ALIASES, masks.nyquist)))
 
 
 def _at(values: Array, ell: np.ndarray) -> Array:
