@@ -1,7 +1,10 @@
-"""The exceptions raised for input that cannot be used."""
+"""How input is objected to: the exceptions, and the log for warnings and notes."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+logger = logging.getLogger("qg_likelihood")
 
 
 class InputError(ValueError):

@@ -1,6 +1,5 @@
 """A spectrum seen through a field: from parameters to the theory ξ."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,11 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, as_finite
 from qg_likelihood._support.files import PathLike
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import Field
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.simulated_maps import simulate_maps, why_no_maps
 from qg_likelihood.fields.spectra import find_spectrum
-
-logger = logging.getLogger("qg_likelihood")
 
 
 class XiModel:

@@ -4,7 +4,6 @@ import configparser
 import hashlib
 import inspect
 import json
-import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -19,15 +18,13 @@ from qg_likelihood._support.options import check_keys, choice, parse_yaml
 from qg_likelihood.adapters import ParametricLikelihood
 from qg_likelihood.adapters.data_block import SectionsTheory, VectorTheory
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.bins import statistic_named
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.cuts import cut_entries
 from qg_likelihood.readers.table import read_numbers
-
-logger = logging.getLogger("qg_likelihood")
 
 _OPTION_SECTION = "module_options"  # cosmosis.datablock.option_section
 _THEORIES = ("spectrum", "xi_section", "theory")

@@ -4,7 +4,6 @@ The layouts are those of cosmosis-standard-library (likelihood/2pt). Angles are 
 The bins of sources and of lenses each count from 1, and in γ_t the lens comes first.
 """
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,12 +12,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from qg_likelihood._support.arrays import Array, Indices, is_increasing
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned import AngularField
 from qg_likelihood.fields.binned.bins import statistic_named
 from qg_likelihood.readers.surveys.cuts import sample_bins
-
-logger = logging.getLogger("qg_likelihood")
 
 _SECTIONS = {
     "xi_plus": "shear_xi_plus",

@@ -6,7 +6,6 @@ of ξ0 nearly empty. Here the modes are drawn at fixed ξ0, with importance weig
 """
 
 import bisect
-import logging
 import math
 from collections.abc import Iterator
 from itertools import islice
@@ -22,15 +21,13 @@ from qg_likelihood.bundle import ExactBundle
 from qg_likelihood.bundle.lags import N_BINS, exact_arrays
 from qg_likelihood.bundle.recipe import SpectrumRecipe
 from qg_likelihood.calibration.job import Job
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import Field
 from qg_likelihood.fields.periodic import FourierModes, PeriodicField
 from qg_likelihood.maths.gamma_draws import gamma_blocks
 from qg_likelihood.maths.gamma_sums import logpdf_gamma_sum, saddle_means
 from qg_likelihood.maths.partial_correlation import block_size, x_of_columns
 from qg_likelihood.transform import masked_y
-
-logger = logging.getLogger("qg_likelihood")
 
 # Independent sets of draws. Their scatter is the Monte Carlo error, which Sobol' points
 # reveal in no other way.

@@ -4,7 +4,6 @@ For a range, measurements are simulated at many theories, and `maths.range_fit` 
 their scatter depends on the theory.
 """
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,15 +20,13 @@ from qg_likelihood.calibration.simulated import (
     share_out,
     simulate_rows,
 )
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields.periodic import PeriodicField
 from qg_likelihood.maths.gamma_draws import cell_centres
 from qg_likelihood.maths.range_density import RangeDensity
 from qg_likelihood.maths.range_fit import Quality, Suite, best_fit
 from qg_likelihood.model import XiModel
 from qg_likelihood.transform import first_bad_lags, masked_z
-
-logger = logging.getLogger("qg_likelihood")
 
 #: How many distinct theories are simulated: a power of two, as Sobol' points like, and
 #: eight for each term of the most flexible fit.

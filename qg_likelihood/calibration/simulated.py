@@ -4,7 +4,6 @@ The paper bins its sample in ξ0 (section 2.4), and has 400 000 realisations for
 smooth functions of ξ0 are fitted instead, so that a few hundred will do.
 """
 
-import logging
 import math
 from dataclasses import replace
 
@@ -19,13 +18,11 @@ from qg_likelihood.bundle.lags import FIT_DEGREE, N_BINS, FittedBundle
 from qg_likelihood.bundle.recipe import MockRecipe, SpectrumRecipe
 from qg_likelihood.calibration.exact import too_steep
 from qg_likelihood.calibration.job import Job
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import SpectralField
 from qg_likelihood.maths.gaussianity import fit_sinh_arcsinh, non_gaussianity
 from qg_likelihood.maths.whitening import sample_root, square_root
 from qg_likelihood.transform import first_bad_lags, xi_to_y
-
-logger = logging.getLogger("qg_likelihood")
 
 _BLOCK = 250  # realisations that share a generator, whichever thread or rank draws them
 # With N realisations for n lags, a noisy covariance adds about n / (N - n) to the variance

@@ -1,6 +1,5 @@
 """Calibrate over a range, from a user's mocks and the theory that each was made with."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,14 +11,12 @@ from qg_likelihood.bundle import RangeBundle
 from qg_likelihood.bundle.recipe import MockRecipe
 from qg_likelihood.calibration.lags import as_suite, fewest_simulations, with_range
 from qg_likelihood.calibration.simulated import fit_bundle
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields.lags import MockField
 from qg_likelihood.maths.gaussianity import non_gaussianity
 from qg_likelihood.maths.range_fit import Suite, best_fit
 from qg_likelihood.readers.mocks import Mocks
 from qg_likelihood.transform import z_to_xi
-
-logger = logging.getLogger("qg_likelihood")
 
 # Three theories are the fewest that show a curve, and one more is left out to test it.
 _FEWEST_THEORIES = 4

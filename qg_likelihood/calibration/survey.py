@@ -1,6 +1,5 @@
 """A binned field, a fiducial spectrum and a survey's covariance."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +12,12 @@ from qg_likelihood.bundle.survey import SurveyBundle, SurveyRecipe
 from qg_likelihood.calibration.job import Job
 from qg_likelihood.calibration.map_test import against_maps
 from qg_likelihood.calibration.survey_checks import warnings_for
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.scatter import fit_to_covariance
 from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.covariance import Covariance
 from qg_likelihood.readers.surveys.layout import field_and_covariance
-
-logger = logging.getLogger("qg_likelihood")
 
 
 def calibrate_survey(block: dict[str, Any], job: Job) -> SurveyBundle:

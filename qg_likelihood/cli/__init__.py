@@ -1,6 +1,5 @@
 """The ``qg-likelihood`` command, alone or as a rank of an MPI job."""
 
-import logging
 import os
 import sys
 import time
@@ -10,9 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from qg_likelihood.cli.parser import build_parser
-from qg_likelihood.errors import InputError
-
-logger = logging.getLogger("qg_likelihood")
+from qg_likelihood.errors import InputError, logger
 
 # Set by Open MPI, by MPICH and Intel MPI, by MVAPICH, and by Slurm's srun.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

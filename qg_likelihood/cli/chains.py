@@ -1,6 +1,5 @@
 """The command ``plot``: the constraints of some chains, and their triangle plot."""
 
-import logging
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from matplotlib.lines import Line2D
 from qg_likelihood._support import options
 from qg_likelihood._support.text import format_table
 from qg_likelihood.cobaya_plugin.chains import Chain, legend_labels
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.plots.style import (
     STYLE,
     as_symbol,
@@ -22,8 +21,6 @@ from qg_likelihood.plots.style import (
     line_styles,
     save,
 )
-
-logger = logging.getLogger("qg_likelihood")
 
 _ENOUGH = 50  # independent samples, which give an error bar to 10%
 

@@ -17,6 +17,7 @@ from qg_likelihood._support.files import atomic_write
 from qg_likelihood._support.options import format_yaml
 from qg_likelihood._support.text import one_line
 from qg_likelihood.bundle import Bundle
+from qg_likelihood.errors import logger
 from qg_likelihood.fields.binned.bins import Bins
 
 _MOST_LINES = 24  # of the calibration input, which may list every pixel
@@ -25,8 +26,7 @@ _MOST_LINES = 24  # of the calibration input, which may list every pixel
 @contextmanager
 def showing_notes() -> Iterator[None]:
     """Print what the readers log, such as the lines that they skip."""
-    logger, handler = logging.getLogger("qg_likelihood"), logging.StreamHandler()
-    level = logger.level
+    handler, level = logging.StreamHandler(), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

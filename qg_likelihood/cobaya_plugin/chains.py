@@ -17,10 +17,8 @@ from getdist.yaml_tools import InputSyntaxError, yaml_load_file
 
 from qg_likelihood._support.files import expand_home
 from qg_likelihood.bundle import Bundle
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.forms import FORMS
-
-logger = logging.getLogger("qg_likelihood")
 
 _FEWEST_POINTS = 30  # GetDist cannot estimate a density from many fewer
 _UNREADABLE = (

@@ -26,7 +26,7 @@ from qg_likelihood.diagnostics.run import Run, choose_likelihood, naming_run, re
 from qg_likelihood.diagnostics.submodel import build_model, submodel
 from qg_likelihood.diagnostics.theory import checked_result, inverse_of
 from qg_likelihood.diagnostics.trials import NO_SIMULATOR, draw_from_prior
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields import SpectralField
 from qg_likelihood.fields.binned import BinnedField
 from qg_likelihood.forms.base import powers_give
@@ -34,8 +34,6 @@ from qg_likelihood.forms.quasi_gaussian import at_fiducial
 from qg_likelihood.maths.range_fit import best_fit
 from qg_likelihood.readers.spectrum import TableBlock
 from qg_likelihood.readers.surveys.layout import field_and_covariance
-
-logger = logging.getLogger("qg_likelihood")
 
 _BY_THEORY = 20_000  # simulations, unless the input says
 

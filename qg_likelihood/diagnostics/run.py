@@ -23,12 +23,10 @@ from qg_likelihood.cobaya_plugin.inputs import after_post, blocks_of
 from qg_likelihood.cobaya_plugin.theory import XiTheory
 from qg_likelihood.diagnostics.submodel import build_model, submodel
 from qg_likelihood.diagnostics.theory import RunTheory, Theories
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.forms import Settings, find_form
 from qg_likelihood.likelihood import OPTIONS, XiLikelihood
 from qg_likelihood.readers.selection import DataOptions, select_for
-
-logger = logging.getLogger("qg_likelihood")
 
 _SETTINGS = ("packages_path", "stop_at_error", "auto_params")
 _TAIL = 3e-5  # the probability above 4σ

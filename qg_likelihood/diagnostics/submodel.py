@@ -1,6 +1,5 @@
 """The part of a Cobaya input that one of its likelihoods depends on."""
 
-import logging
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,9 +9,7 @@ from cobaya.input import update_info
 from cobaya.log import LoggedError
 from cobaya.model import Model
 
-from qg_likelihood.errors import InputError
-
-logger = logging.getLogger("qg_likelihood")
+from qg_likelihood.errors import InputError, logger
 
 Info = dict[str, Any]
 _REST = "one"  # Cobaya's likelihood that takes every parameter that nothing else does

@@ -1,6 +1,5 @@
 """Truths drawn from a run's prior, and one simulated measurement for each."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -11,11 +10,9 @@ from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood.diagnostics.run import Run
 from qg_likelihood.diagnostics.theory import Theories
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.base import ExactLikelihood
 from qg_likelihood.forms.tilted import TiltedForm
-
-logger = logging.getLogger("qg_likelihood")
 
 #: A prior that has not given its draws after so many tries at each is nearly all rejected.
 _MOST_BATCHES = 1000

@@ -7,7 +7,6 @@ Gaussian. With J = ∂y/∂ξ, the density is then (equation 22)
     p(ξ) = p(ξ0) N(y; ȳ(ξ0), C_y(ξ0)) |J(ξ)|.
 """
 
-import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +16,7 @@ from scipy.special import ndtri
 
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood.bundle import Bundle, ExactBundle, FiducialBundle, RangeBundle
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import BATCH_VALUES, Form, Settings, Step, Table
 from qg_likelihood.forms.validity import MAX_DISTANCE, Distance
@@ -35,8 +34,6 @@ from qg_likelihood.transform import (
     y_to_xi,
     z_to_xi,
 )
-
-logger = logging.getLogger("qg_likelihood")
 
 #: The draws that carry a range over to fewer lags: as many as ``calibrate --over`` makes.
 _DRAWS = 20_000

@@ -1,6 +1,5 @@
 """Numbers in a table that are no measurement: marks for a missing value, and totals."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -10,11 +9,9 @@ import numpy as np
 
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood._support.text import first_few
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.readers.delimited import is_number
 from qg_likelihood.readers.table import Table
-
-logger = logging.getLogger("qg_likelihood")
 
 _MARK = re.compile(r"-?99+(\.9+)?|-9{3,}0+|-32768|-?32767|65535|-?[\d.]+e\+([2-9]\d|\d{3})")
 _FEWEST = 5  # values, below which none can be said to stand apart

@@ -52,32 +52,32 @@ Parser = Callable[[Any], datetime | None]
 
 
 class Times(NamedTuple):
-    """The time of each row, NaN if it has none. `reading` tells how a date was taken."""
+    """The time of each row, NaN if it has none. `order` is such as ``day first``."""
 
     values: Array
     unit: str = ""
-    reading: str = ""
+    order: str = ""
 
 
 def read_dates(cells: Sequence[str]) -> list[Times]:
-    """The readings of a column of text that make a date of most of its cells.
+    """The ways to read a column of text that make a date of most of its cells.
 
     There are several if 01/02/2024 could be either day, and none if these are not dates.
     """
     sample = [cell for cell in cells[:: 1 + len(cells) // 40] if cell]
     parsers: list[tuple[Parser, str]] = [(_iso, ""), (_clock_alone, "")]
     parsers += [(partial(_in_format, form), name) for form, name in _FORMATS.items()]
-    readings = []
+    candidates = []
     for parser, name in parsers:
         if 2 * _count([_date(parser, cell) for cell in sample]) > len(sample):
             dates = [_date(parser, cell) for cell in cells]
             if parser is _clock_alone and "day" not in "".join(sample):
                 dates = _over_midnight(dates)
-            readings.append((dates, name))
+            candidates.append((dates, name))
             if not name and _count(dates) == sum(map(bool, cells)):
                 break
-    most = max((_count(dates) for dates, _ in readings), default=0)
-    return [as_times(dates, name) for dates, name in readings if _count(dates) == most]
+    most = max((_count(dates) for dates, _ in candidates), default=0)
+    return [as_times(dates, name) for dates, name in candidates if _count(dates) == most]
 
 
 def read_digits(values: Array) -> Times | None:
@@ -105,7 +105,7 @@ def read_parts(parts: dict[str, Array]) -> Times:
     return as_times([_date(_of_parts, row) for row in rows])
 
 
-def as_times(dates: Sequence[datetime | None], reading: str = "") -> Times:
+def as_times(dates: Sequence[datetime | None], order: str = "") -> Times:
     """Count months or years where the dates do, and else in the unit of their step."""
     known = [date for date in dates if date]
     values = np.full(len(dates), np.nan)
@@ -119,11 +119,11 @@ def as_times(dates: Sequence[datetime | None], reading: str = "") -> Times:
         months = np.array([12 * date.year + date.month for date in known])
         yearly = not np.ptp(months % 12)
         values[present] = months // 12 if yearly else months
-        return Times(values, "years" if yearly else "months", reading)
+        return Times(values, "years" if yearly else "months", order)
     step = np.quantile(steps, 0.1) if len(steps) else 1
     unit = next((name for name, size in _SECONDS.items() if step > 0.9 * size), "seconds")
     values[present] = seconds / _SECONDS[unit]
-    return Times(values, unit, reading)
+    return Times(values, unit, order)
 
 
 def duration_in(unit: str, text: str) -> float:

@@ -1,7 +1,6 @@
 """Delimited text: which lines are a table's rows, and how each splits into numbers."""
 
 import csv
-import logging
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -9,9 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qg_likelihood._support.text import shell
-from qg_likelihood.errors import InputError, naming
-
-logger = logging.getLogger("qg_likelihood")
+from qg_likelihood.errors import InputError, logger, naming
 
 # The last two are spreadsheets' errors, such as #N/A and #DIV/0!, in any language.
 _MISSING = re.compile(
@@ -218,6 +215,11 @@ class TextLayout:
     header: str
     other_headers: Sequence[str]
     gaps: Sequence[int]
+
+    def cell(self, row: int, column: int) -> str:
+        """As it was written. A row may lack its last cells, if they are empty."""
+        cells = self.dialect.split(self.rows[row].text)
+        return cells[column] if column < len(cells) else ""
 
     def names(self, fewest: int, most: int) -> list[str]:
         """The columns' names, if there is a header with so many.

@@ -1,6 +1,5 @@
 """HEALPix maps and masks from FITS and .npy files, always handed on in RING order."""
 
-import logging
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -12,12 +11,10 @@ import numpy as np
 
 from qg_likelihood._support import files, limits, options
 from qg_likelihood._support.arrays import NPY_MARK, Array, as_floats
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields.binned.mask import MOST_NSIDE, Mask, ducc
 from qg_likelihood.fields.binned.sky_map import SkyMap
 from qg_likelihood.readers.map_values import marks_in_map
-
-logger = logging.getLogger("qg_likelihood")
 
 ORDERINGS = ("ring", "nested")
 #: Above this nside, a list of pixels is not made into a whole map.

@@ -1,7 +1,6 @@
 """Whether the estimator in the header that ``measure`` writes is the field's."""
 
 import hashlib
-import logging
 import os
 import re
 from typing import Any
@@ -9,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from qg_likelihood._support.files import find, first_bytes
+from qg_likelihood.errors import logger
 from qg_likelihood.fields import LagField, PeriodicField, SightlinesField
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.mask import Mask
 from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.table import Table
-
-logger = logging.getLogger("qg_likelihood")
 
 _SERIES = re.compile(r"(?m)^\d+ series, (\d+) good pixels of \d+, (.+)$")
 _BOXES = re.compile(r"(?m)^(\d+) periodic field\(s\) of ([\d x]+) points$")

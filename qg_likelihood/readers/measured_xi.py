@@ -1,9 +1,7 @@
 """ξ at even lags: finding it in a table, and checking it against a field."""
 
-import dataclasses
-import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +10,12 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import options
 from qg_likelihood._support.arrays import Array, Flags, is_increasing
 from qg_likelihood._support.files import PathLike
-from qg_likelihood.errors import BoundsError, InputError
+from qg_likelihood.errors import BoundsError, InputError, logger
 from qg_likelihood.fields import LagField
 from qg_likelihood.readers.measure_header import warn_if_measured_otherwise
 from qg_likelihood.readers.table import Table, read_table
 from qg_likelihood.readers.treecorr import Pairs
 from qg_likelihood.transform import xi_to_y
-
-logger = logging.getLogger("qg_likelihood")
 
 LAYOUT = "Give one lag per row, zero lag first: xi alone, or separation and xi."
 BINNED = "Bins of any other kind need a binned field: kind angular, radial or kernel."
@@ -182,9 +178,7 @@ def _with_lags_down_the_rows(table: Table) -> Table:
     if "xi" in table.names or not (one_row or two_rows):
         return table
     values = table.numbers(table.unindexed).T
-    return dataclasses.replace(
-        table, values=values, names=(), lines=table.lines[:1] * width, texts={}, gaps={}
-    )
+    return replace(table, values=values, names=(), lines=table.lines[:1] * width, texts={})
 
 
 def _xi_column(table: Table, wanted: Any) -> int:

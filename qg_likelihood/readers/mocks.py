@@ -1,6 +1,5 @@
 """Finding simulated ξ in a table with one realisation in each row."""
 
-import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +11,11 @@ from numpy.typing import ArrayLike
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, is_increasing
 from qg_likelihood._support.files import PathLike
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.readers import bad_values
 from qg_likelihood.readers.delimited import Dialect
 from qg_likelihood.readers.measured_xi import are_bins, off_lags
 from qg_likelihood.readers.table import Table, are_whole, read_table
-
-logger = logging.getLogger("qg_likelihood")
 
 LAYOUT = "Give one realisation in each row, and one lag in each column, zero lag first."
 

@@ -1,10 +1,8 @@
 """Finding a field's pixels in a table: which columns are series, and which their errors."""
 
-import dataclasses
-import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,13 +10,11 @@ from qg_likelihood._support import limits
 from qg_likelihood._support.arrays import Array
 from qg_likelihood._support.files import PathLike
 from qg_likelihood._support.text import first_few
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.readers import bad_values
 from qg_likelihood.readers.delimited import Reading, clean_name, has_thousands
 from qg_likelihood.readers.table import Table, are_whole, read_table
 from qg_likelihood.readers.time_axis import Axis, counts_time, find_axes, may_hold_times
-
-logger = logging.getLogger("qg_likelihood")
 
 _MANY = 32  # so many columns without a header may well be the pixels of each row
 _FEW_NAMES = 6
@@ -48,7 +44,7 @@ class Columns:
     time: str | None = None
     errors: Sequence[str] = ()
     bin_width: str | None = None
-    reading: Reading = dataclasses.field(default_factory=Reading)
+    reading: Reading = field(default_factory=Reading)
 
 
 @dataclass(frozen=True)
@@ -116,7 +112,7 @@ def read_pixels(
     note = f"{table.source}: {count} series of {length} pixels, in its {layout}"
     names = first_few([*filter(None, map(table.name, series))], _FEW_NAMES)
     logger.info(f"{note}: {names}." if names else f"{note}.")
-    return dataclasses.replace(pixels, noise=noise if with_noise else ())
+    return replace(pixels, noise=noise if with_noise else ())
 
 
 def _axes(table: Table, taken: Sequence[int | None], given: Columns) -> list[Axis]:
@@ -181,13 +177,13 @@ def _on_axis(
     table: Table, axis: Axis, values: Array, sigma: Array, bin_width: str | None
 ) -> Pixels:
     """Put the rows in order of time, and mask the pixels that have none."""
-    rows = ~np.isnan(values).all(axis=1) | np.isfinite(axis.readings[0].values)
+    rows = ~np.isnan(values).all(axis=1) | np.isfinite(axis.candidates[0].values)
     if not rows.any():
         raise InputError(f"{table.source}: no row has both a time and a value.")
     grid, times = axis.grid(table, rows, bin_width)
     what = f"the pixels of {table.source}, gaps included"
     limits.check(grid.size * values.shape[1], limits.VALUES, what, "Split it at the gaps.")
-    how = f" ({times.reading})" if times.reading else ""
+    how = f" ({times.order})" if times.order else ""
     role = "counts the pixels" if axis.is_index else "gives the times"
     logger.info(f"{table.source}: {table.title(axis.columns)} {role}{how}.")
     filled = len(np.unique(grid.pixels))

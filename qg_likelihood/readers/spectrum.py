@@ -1,6 +1,5 @@
 """The option ``spectrum``, which may name a file."""
 
-import logging
 import math
 import os
 import re
@@ -13,15 +12,13 @@ import numpy as np
 
 from qg_likelihood._support import files, options
 from qg_likelihood._support.arrays import Array, is_increasing
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned.bins import PAIR_ORDERS
 from qg_likelihood.fields.spectra import SPECTRA, Spectrum, find_spectrum
 from qg_likelihood.fields.spectra.table import TableSpectrum
 from qg_likelihood.readers.delimited import clean_name
 from qg_likelihood.readers.table import Table, read_table, table_of_columns
 from qg_likelihood.readers.temperature import KELVINS, temperature_unit
-
-logger = logging.getLogger("qg_likelihood")
 
 #: What a table may hold, as the factor by which that exceeds the power at ℓ or k.
 _CONVENTIONS: dict[str, Callable[[Array], Array]] = {

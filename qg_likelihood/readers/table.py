@@ -1,7 +1,6 @@
 """One reader for tables of numbers, however they were saved."""
 
 import array
-import logging
 import math
 import os
 import re
@@ -15,11 +14,9 @@ from numpy.typing import ArrayLike
 
 from qg_likelihood._support import files, limits
 from qg_likelihood._support.arrays import NPY_MARK, Array, as_floats, parse_npy
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.readers import delimited
 from qg_likelihood.readers.delimited import Dialect, Reading, TextLayout, how_to_skip
-
-logger = logging.getLogger("qg_likelihood")
 
 _PLAIN = re.compile(r"[-+.0-9eE \t,;]+")
 _INDEX_NAME = re.compile(r"|index|unnamed: 0|row|id|i|no?|seed|mock|reali[sz]ation")
@@ -41,8 +38,6 @@ class Table:
         The line that each row was on, or () if it did not come from text.
     texts
         The first cell of each column that holds text, as its row and its content.
-    gaps
-        Likewise for cells that are missing or infinite.
     layout
         The text that it came from, if it did.
     turned
@@ -56,7 +51,6 @@ class Table:
     names: Sequence[str] = ()
     lines: Sequence[int] = ()
     texts: dict[int, tuple[int, str]] = field(default_factory=dict)
-    gaps: dict[int, tuple[int, str]] = field(default_factory=dict)
     layout: TextLayout | None = None
     turned: bool = False
     reading: Reading | None = None
@@ -108,8 +102,7 @@ class Table:
         """A column as it was written, with "" for what is missing."""
         if self.layout is None:
             return [f"{value:.12g}" for value in self.values[:, column]]
-        rows = (self.layout.dialect.split(line.text) for line in self.layout.rows)
-        cells = (row[column] if column < len(row) else "" for row in rows)
+        cells = (self.layout.cell(row, column) for row in range(len(self.layout.rows)))
         return ["" if delimited.is_missing(cell) else cell for cell in cells]
 
     def numbers(self, columns: Sequence[int], *, gaps: bool = False) -> Array:
@@ -123,8 +116,7 @@ class Table:
             return values
         row, position = np.argwhere(bad)[0]
         column = columns[position]
-        cells = dict(d[column] for d in (self.gaps, self.texts) if column in d)
-        cell = cells.get(row, str(values[row, position]))
+        cell = self.layout.cell(row, column) if self.layout else str(values[row, position])
         remedy = "Correct it"
         if column in self.texts:
             remedy = delimited.remedy_for(cell, self.lines[row], self.reading)
@@ -256,7 +248,6 @@ def _from_text(path: Path, reading: Reading | None) -> Table:
     limits.check(width * len(lines), limits.VALUES, f"the numbers in {path}", "Split it.")
     values = array.array("d")
     texts: dict[int, tuple[int, str]] = {}
-    gaps: dict[int, tuple[int, str]] = {}
     filled = 0  # columns beyond this are only the trace of trailing delimiters
     for row, (number, line) in enumerate(lines):
         if len(plain := _plain_numbers(line, dialect)) == width:
@@ -276,8 +267,6 @@ def _from_text(path: Path, reading: Reading | None) -> Table:
             value = dialect.number(cell)
             if value is None:
                 texts.setdefault(column, (row, cell))
-            elif not math.isfinite(value):
-                gaps.setdefault(column, (row, cell))
             elif dialect.decimal_comma and re.fullmatch(r"\W?\d{1,3}\.\d{3}", cell):
                 raise InputError(
                     f"{path}, line {number}: in a file with decimal commas, the point in "
@@ -291,7 +280,7 @@ def _from_text(path: Path, reading: Reading | None) -> Table:
     if table.shape[1] == 1:
         _check_single_column(layout, path, reading)
     numbers = [line.number for line in lines]
-    return Table(str(path), table, names, numbers, texts, gaps, layout, reading=reading)
+    return Table(str(path), table, names, numbers, texts, layout, reading=reading)
 
 
 def _plain_numbers(line: str, dialect: Dialect) -> list[float]:

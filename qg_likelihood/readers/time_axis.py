@@ -38,22 +38,22 @@ _FEW = 8  # in a wider table, a column of times without a name is the first or t
 
 @dataclass(frozen=True)
 class Axis:
-    """Columns that together give the times, in one reading or, for 01/02/2024, in two.
+    """Columns that together give the times, in one way or, for 01/02/2024, in two.
 
     An index counts pixels, and so shows gaps, but has no unit.
     """
 
     columns: Sequence[int]
-    readings: Sequence[Times]
+    candidates: Sequence[Times]
     is_index: bool = False
 
     def grid(self, table: Table, rows: Flags, width: str | None) -> tuple[TimeGrid, Times]:
-        """The grid of these `rows`, in the reading that leaves the fewest gaps.
+        """The grid of these `rows`, for the candidate that leaves the fewest gaps.
 
         With a `width`, it is one of bins, which may hold several rows each.
         """
         numbers, found, errors = np.flatnonzero(rows), [], []
-        for times in self.readings:
+        for times in self.candidates:
             values = times.values[rows]
             try:
                 if not np.isfinite(values).all():
@@ -79,7 +79,7 @@ class Axis:
                 f"{where} is not a time like the others. If the row is a total or a "
                 f"comment, or has lost its time, {table.how_to_skip(row)}."
             )
-        times = self.readings[0]
+        times = self.candidates[0]
         steps = np.diff(np.unique(times.values[np.isfinite(times.values)]))
         usual = f"{np.median(steps):.3g}" if len(steps) else "1"
         return InputError(
@@ -112,7 +112,7 @@ def find_axes(table: Table, free: Sequence[int], wanted: str | None) -> list[Axi
 
 
 def _distinct(axis: Axis) -> int:
-    return len(np.unique(axis.readings[0].values))
+    return len(np.unique(axis.candidates[0].values))
 
 
 def _declared(table: Table, free: Sequence[int]) -> Iterator[Axis]:
@@ -153,10 +153,10 @@ def _of_dates(table: Table, column: int, rest: Sequence[int]) -> Axis | None:
     if column + 1 in rest and table.is_text(column + 1):
         clocks = table.cells(column + 1)
         joined = [f"{a} {b}".strip() for a, b in zip(cells, clocks, strict=True)]
-        if ":" in clocks[0] and (readings := dates.read_dates(joined)):
-            return Axis([column, column + 1], readings)
-    readings = dates.read_dates(cells)
-    return Axis([column], readings) if readings else None
+        if ":" in clocks[0] and (candidates := dates.read_dates(joined)):
+            return Axis([column, column + 1], candidates)
+    candidates = dates.read_dates(cells)
+    return Axis([column], candidates) if candidates else None
 
 
 def _of_numbers(table: Table, column: int) -> Axis:

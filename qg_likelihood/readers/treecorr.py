@@ -1,6 +1,5 @@
 """TreeCorr's files: what their settings say of the bins, and their columns of the lags."""
 
-import logging
 import math
 import re
 from collections.abc import Mapping
@@ -11,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, Flags
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import LagField, PeriodicField, SightlinesField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.readers.surveys.rows import ANGLES, DISTANCES, FLAT, Rows, unit_named
 from qg_likelihood.readers.table import Table
-
-logger = logging.getLogger("qg_likelihood")
 
 _DIGITS = 6e-5  # TreeCorr prints five
 _OTHERWISE = (
@@ -47,15 +44,14 @@ class Written(NamedTuple):
                 f"{rows.source} is TreeCorr's {letters}, which is none of xi+-, gamma_t "
                 f"and w. Give a file of {', '.join(_MEASURES)}."
             )
-        kind, written = _kind(settings), str(settings.get("sep_units") or "")
+        geometry, written = _geometry(settings), str(settings.get("sep_units") or "")
         if written and not unit and not unit_named(written):
             raise InputError(
                 f"{rows.source} is in {written}. Measure with sep_units of arcmin or deg."
             )
-        own = unit_named(written) or ("rad" if kind == ANGLES else rows.unit)
-        rows = replace(
-            rows, unit=unit or own, kind=kind or rows.kind, measures=_MEASURES[letters]
-        )
+        unit = unit or unit_named(written) or ("rad" if geometry == ANGLES else rows.unit)
+        geometry = geometry or rows.geometry
+        rows = replace(rows, unit=unit, geometry=geometry, measures=_MEASURES[letters])
         if not rows.nominal or (edges := _edges(settings, rows.separations)) is None:
             return rows
         if (settings.get("coords"), settings.get("metric")) != ("spherical", "Euclidean"):
@@ -85,7 +81,7 @@ def read_sections(text: str, path: Path) -> Written:
     return Written(table, settings_in(head), cov)
 
 
-def _kind(settings: Mapping[str, Any]) -> str | None:
+def _geometry(settings: Mapping[str, Any]) -> str | None:
     metric, coords = settings.get("metric", "Euclidean"), settings.get("coords")
     if settings.get("bin_type") == "TwoD":
         return "a grid of offsets (bin_type TwoD)"

@@ -1,7 +1,6 @@
 """The fiducial spectrum that ``measure`` weights by, and the range that it proposes."""
 
 import itertools
-import logging
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields import LagField
 from qg_likelihood.fields.sightlines.series import Series
 from qg_likelihood.model import XiModel
 from qg_likelihood.transform import masked_z
-
-logger = logging.getLogger("qg_likelihood")
 
 Bounds = dict[str, list[float]]
 

@@ -13,7 +13,6 @@ neither shows in the mean of ξ or in its covariance.
 """
 
 import itertools
-import logging
 import math
 from collections.abc import Iterator
 from functools import lru_cache
@@ -21,15 +20,13 @@ from functools import lru_cache
 import numpy as np
 
 from qg_likelihood._support.arrays import Array
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned.angular import AngularField
 from qg_likelihood.fields.binned.bins import WIGNER
 from qg_likelihood.fields.binned.mask import Mask, ducc
 from qg_likelihood.fields.binned.pair_sums import MapEstimator
 from qg_likelihood.fields.binned.response import roll_off
 from qg_likelihood.maths.wigner import ring_averages
-
-logger = logging.getLogger("qg_likelihood")
 
 #: What the pixels and the band limit may do: shift a bin, in its σ; shift any combination
 #: of a statistic's bins, in its σ; and lose this share of their variance. The last two

@@ -1,6 +1,5 @@
 """The option ``covariance``: a matrix, a survey's file, or mocks."""
 
-import logging
 import os
 import re
 from collections.abc import Mapping
@@ -13,13 +12,11 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood._support.files import find
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned.bins import MOST_BINS
 from qg_likelihood.readers.surveys.files import read_labelled, with_order
 from qg_likelihood.readers.surveys.rows import Rows
 from qg_likelihood.readers.table import Table, are_whole, read_numbers, read_table
-
-logger = logging.getLogger("qg_likelihood")
 
 #: A bundle records its covariance's name, which ends in one of these if it had labels.
 REARRANGED, AS_STATED = " (rearranged)", " (in a stated order)"

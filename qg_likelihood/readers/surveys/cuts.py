@@ -2,7 +2,6 @@
 
 import configparser
 import difflib
-import logging
 import os
 import re
 from collections.abc import Mapping
@@ -16,12 +15,10 @@ from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Array, Flags
 from qg_likelihood._support.files import find, read_text
 from qg_likelihood._support.text import first_few
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields.binned import AngularField, BinnedField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import SPINS, statistic_named
-
-logger = logging.getLogger("qg_likelihood")
 
 _EXAMPLE = "{statistic: xi_minus, min: 4}"
 _COSMOSIS_KEY = re.compile(r"angle_range_(.+)_(\d+)_(\d+)|cut_(.+)|data_sets", re.I)

@@ -1,6 +1,5 @@
 """A calibration input's field and covariance, matched entry by entry."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from qg_likelihood._support import limits, options
 from qg_likelihood._support.arrays import Indices
 from qg_likelihood._support.files import names_a_file
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import field_from_options
 from qg_likelihood.fields.binned import AngularField, BinnedField, KernelField, RadialField
 from qg_likelihood.fields.binned.angular import UNITS
@@ -30,8 +29,6 @@ from qg_likelihood.readers.surveys.cuts import kept_by
 from qg_likelihood.readers.surveys.matching import locate, other_unit, rows_of_entries
 from qg_likelihood.readers.surveys.rows import FileTracer, Rows
 from qg_likelihood.readers.table import read_numbers
-
-logger = logging.getLogger("qg_likelihood")
 
 
 def _with_numbers(block: dict[str, Any], folder: Path) -> dict[str, Any]:

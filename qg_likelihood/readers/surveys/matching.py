@@ -3,20 +3,17 @@
 Data, covariances and mocks all find their bins through `locate`.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.errors import InputError, naming
+from qg_likelihood.errors import InputError, logger, naming
 from qg_likelihood.fields.binned import AngularField, BinnedField, RadialField
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.tracer import Tracer
 from qg_likelihood.readers.surveys.rows import ANGLES, DISTANCES, FLAT, Rows
-
-logger = logging.getLogger("qg_likelihood")
 
 _ROUNDING = 0.005  # of a separation that was written with three digits
 #: In widths of a bin: how far from its centre one separation may be, and most of them.
@@ -77,7 +74,7 @@ def _check_names(rows: Rows, tracers: Sequence[Tracer], numbers: Indices) -> Non
 
 def locate(rows: Rows, whole: BinnedField, in_use: BinnedField) -> Indices:
     """The entry of the `whole` field for each row, or -1 where it has no such bin."""
-    _check_kind(rows, whole)
+    _check_geometry(rows, whole)
     written = rows
     if isinstance(whole, AngularField):
         rows = _with_tracers_of(rows.in_unit(whole.unit), whole)
@@ -114,17 +111,16 @@ def ang_of_entries(files: Sequence[Rows], field: BinnedField) -> Array | None:
     return ang
 
 
-def _check_kind(rows: Rows, field: BinnedField) -> None:
+def _check_geometry(rows: Rows, field: BinnedField) -> None:
     """Only a field of kind kernel can be told of any separation."""
-    kind = rows.kind or (ANGLES if rows.unit else None)
-    kind = ANGLES if kind == FLAT and rows.unit else kind
+    held = ANGLES if rows.unit and rows.geometry in (None, FLAT) else rows.geometry
     allowed = {AngularField: (ANGLES, FLAT), RadialField: (DISTANCES,)}.get(type(field))
     if rows.tracers and not isinstance(field, AngularField):
         allowed = (DISTANCES,)
-    if kind and allowed and kind not in allowed:
-        suited = {ANGLES: "angular", DISTANCES: "radial"}.get(kind)
+    if held and allowed and held not in allowed:
+        suited = {ANGLES: "angular", DISTANCES: "radial"}.get(held)
         raise InputError(
-            f"{rows.source} holds {kind}, which a field of kind {field.kind} does not "
+            f"{rows.source} holds {held}, which a field of kind {field.kind} does not "
             f"describe; calibrate a field of kind {suited or 'kernel, with its response'}."
         )
 

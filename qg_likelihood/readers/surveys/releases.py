@@ -1,6 +1,5 @@
 """The files that surveys release: CosmoSIS's 2pt-FITS, and SACC through its package."""
 
-import logging
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -10,12 +9,10 @@ import numpy as np
 
 from qg_likelihood._support.arrays import Array, Indices
 from qg_likelihood._support.files import is_fits
-from qg_likelihood.errors import InputError
+from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields.binned.angular import UNITS
 from qg_likelihood.fields.binned.bins import SPINS
 from qg_likelihood.readers.surveys.rows import ANGLES, FileTracer, Rows, unit_named
-
-logger = logging.getLogger("qg_likelihood")
 
 _QUANTITIES = {
     ("G+R", "G+R"): "xi_plus",
@@ -57,7 +54,7 @@ def read_two_point(tables: list[Any], hdus: Any, path: Path, unit: str | None) -
         edges=edges,
         unit="arcmin",
         tracers=tracers,
-        kind=ANGLES,
+        geometry=ANGLES,
         covariances={hdu.name.upper(): _covariance(hdu, tables) for hdu in matrices},
     )
 
@@ -179,7 +176,7 @@ def read_sacc(path: Path, unit: str | None = None) -> Rows:
         edges=np.array([[w.min, w.max] for w in windows], float) if has_edges else None,
         unit=unit or "arcmin",
         unit_is_assumed=True,
-        kind=ANGLES,
+        geometry=ANGLES,
         tracers=tracers,
         spins_are_guessed=guessed,
         covariances=covariances,

@@ -230,8 +230,8 @@ class Rows:
         Names the file and the line of a row.
     unit, unit_is_assumed
         Of the angles; and whether it is only the format's custom.
-    kind
-        What the separations are: `ANGLES`, `DISTANCES`, `FLAT`, or words for another kind.
+    geometry
+        What the separations are: `ANGLES`, `DISTANCES`, `FLAT`, or words for any other.
     chords
         Whether the `edges` were converted from chords of the sphere.
     measures
@@ -255,7 +255,7 @@ class Rows:
     edges: Array | None = None
     unit: str | None = None
     unit_is_assumed: bool = False
-    kind: str | None = None
+    geometry: str | None = None
     chords: bool = False
     measures: str | None = None
     tracers: Sequence[FileTracer] = ()

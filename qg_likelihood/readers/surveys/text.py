@@ -69,7 +69,7 @@ def rows_of_table(table: Table, column: Any = None, names: Any = None) -> Rows:
         nominal=_named(table, _SEPARATIONS[0]) is not None,
         edges=table.numbers(edges)[rows] if edges else None,
         unit=_unit(table, edges or ([] if separation is None else [separation])),
-        kind="projected distances" if _named(table, _PROJECTED) is not None else None,
+        geometry=None if _named(table, _PROJECTED) is None else "projected distances",
     )
 
 
