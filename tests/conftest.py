@@ -1,6 +1,10 @@
 import compileall
+import copy
+import dataclasses
+import gc
 import logging
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +13,14 @@ import yaml
 from hypothesis import settings
 
 import qg_likelihood as qg
+from qg_likelihood.fields.binned.sky import Sky
 
 pytest.register_assert_rewrite("reference")
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the workers, which fill the cores
+# glibc would hand each large array back to the system, and fault it in again page by page.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))  # the most that it allows
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -20,6 +28,16 @@ settings.load_profile("seeded")
 def pytest_sessionstart():
     """Where Python keeps no bytecode, every subprocess would compile the package again."""
     compileall.compile_dir(Path(qg.__file__).parent, quiet=2)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that neither worker is left to wait for one."""
+    items.sort(key=lambda item: item.path.stem not in ("test_docs", "test_end_to_end"))
+
+
+def pytest_collection_finish():
+    """All that is loaded by now stays, so the garbage collector need not go through it."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -61,6 +79,31 @@ def measured(model):
     xi = model.simulate(3, A=1.4, k0=0.85)
     xi.flags.writeable = False
     return xi
+
+
+@pytest.fixture(scope="session")
+def known_skies():
+    return {}
+
+
+@pytest.fixture(scope="module")
+def shared_skies(known_skies):
+    """Compute the mean and the scatter of equal skies once, for tests of other things."""
+
+    def remembered(method):
+        def recall(sky, *arguments):
+            parts = [getattr(sky, field.name) for field in dataclasses.fields(sky)]
+            key = method, pickle.dumps((parts, arguments))
+            if key not in known_skies:
+                known_skies[key] = method(sky, *arguments)
+            return copy.deepcopy(known_skies[key])
+
+        return recall
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "response", "modes":
+            patch.setattr(Sky, name, remembered(getattr(Sky, name)))
+        yield
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ of sampling is cut down.
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,7 @@ from qg_likelihood.cli import main
 from qg_likelihood.cli.parser import build_parser
 from qg_likelihood.likelihood import OPTIONS
 
+import forked
 from reference import write_deltas
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,8 +32,8 @@ SED = "sed -i.bak "
 SHORTER = {
     r"(qg-likelihood coverage [^#\n]*)": r"\1 --trials 4 --max-points 64 ",
     r"(qg-likelihood paper .*)": r"\1 --only 2",
-    r"(.*cobaya-run )": SED + r"'s/Rminus1_stop: 0.003/max_samples: 400/' yaml/*l; \1",
-    r"(?m)^(qg-likelihood calibrate (\S+/\S+) )": SED + r"'s/: 20000$/: 1000/' \2; \1",
+    r"(.*cobaya-run )": SED + r"'s/Rminus1_stop: 0.003/max_samples: 400/' yaml/*l\n\1",
+    r"(?m)^(qg-likelihood calibrate (\S+/\S+) )": SED + r"'s/: 20000$/: 1000/' \2\n\1",
 }
 
 
@@ -42,6 +44,29 @@ def text(path):
 def blocks(page):
     found = re.findall(r"(<!-- not run: .*? -->\n)?```(\w+)\n((?s:.*?))```", text(page))
     return [(language, code) for skipped, language, code in found if not skipped]
+
+
+def commands(script):
+    """Its lines in turn, if each stands alone. Any other script goes to bash whole."""
+    lines, found = script.replace("\\\n", "").strip().splitlines(), []
+    for line in lines:
+        if line.startswith(SED):
+            found.append(["bash", "-euc", line])
+        elif re.fullmatch(r"(qg-likelihood|cobaya-run) [\w ./:,=+-]*( #.*)?", line):
+            found.append(shlex.split(line, comments=True))
+        else:
+            return [["bash", "-euc", script]]
+    return found
+
+
+def run(*command):
+    if command[0] in forked.PROGRAMS:
+        status, printed = forked.run(*command)
+    else:
+        result = subprocess.run(command, env=os.environ, capture_output=True, text=True)
+        status, printed = result.returncode, result.stdout + result.stderr
+    assert status == 0, f"{shlex.join(command)}\n{printed}"
+    return printed
 
 
 def agrees(shown, printed):
@@ -74,21 +99,24 @@ def test_a_stale_figure_is_noticed():
         assert not agrees(shown, stale)
 
 
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (["python", "-c", "1 / 0"], "ZeroDivisionError"),
+        (["python", "-c", "import reference"], "ModuleNotFoundError"),
+        (*commands("qg-likelihood info \\\n  absent.npz  # a comment"), "info: error"),
+        (*commands("echo $((6 * 7))\nfalse\ntrue"), "42"),
+    ],
+)
+def test_a_command_that_fails_is_noticed(command, message):
+    with pytest.raises(AssertionError, match=message):
+        run(*command)
+
+
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_page_runs(tmp_path, monkeypatch, rng, page):
     monkeypatch.chdir(tmp_path)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-
-    def run(*command):
-        result = subprocess.run(
-            command,
-            env=os.environ | {"PATH": path},
-            capture_output=True,
-            text=True,
-        )
-        assert result.returncode == 0, f"{command[-1]}\n{result.stdout}\n{result.stderr}"
-        return result.stdout + result.stderr
-
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     assert main(["init", "."]) == 0
     # Stand-ins for what a reader downloads.
     write_deltas(tmp_path / "delta_Pk1D.fits.gz", rng)
@@ -98,13 +126,11 @@ def test_the_page_runs(tmp_path, monkeypatch, rng, page):
         if named := re.match(r"# (\w+\.(py|yaml))\n", code):
             Path(named[1]).write_text(code, encoding="utf-8")
         elif language == "python":
-            assert not re.search(
-                r"\b(nan|inf)\b", printed := run(sys.executable, "-c", code)
-            )
+            assert not re.search(r"\b(nan|inf)\b", printed := run("python", "-c", code))
         elif language == "bash":
             for pattern, replacement in () if shows_output else SHORTER.items():
                 code = re.sub(pattern, replacement, code)
-            printed = run("bash", "-euc", code)
+            printed = "".join(run(*command) for command in commands(code))
             for folder in re.findall(r"&& cd (\w+)", code):
                 monkeypatch.chdir(folder)
         elif language == "text":

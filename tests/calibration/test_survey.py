@@ -20,6 +20,8 @@ from qg_likelihood.cli import main
 
 from reference import Block, StandInLikelihood
 
+pytestmark = pytest.mark.usefixtures("shared_skies")
+
 POWER_LAW = {"model": "power_law", "A": 1.0, "n": -1.0}
 KERNEL = {"kind": "kernel", "response": [[1, 1, 1], [1, 0, -1]], "k": [1, 2, 3], "dof": 4}
 

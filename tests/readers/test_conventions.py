@@ -22,6 +22,8 @@ from qg_likelihood.readers.surveys.cuts import kept_by
 from qg_likelihood.readers.surveys.layout import field_and_covariance
 from qg_likelihood.readers.surveys.rows import Order
 
+pytestmark = pytest.mark.usefixtures("shared_skies")
+
 FIVE = SOURCES, SOURCES, SOURCES, LENSES, LENSES
 CENTRES = np.sqrt(EDGES[1:] * EDGES[:-1])
 RADIAL = {"kind": "radial", "volume": 2e9, "noise": 3e3, "edges": np.linspace(26, 106, 11)}

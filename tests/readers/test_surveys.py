@@ -18,6 +18,8 @@ from survey_reference import (
 import qg_likelihood as qg
 from qg_likelihood.cli import main
 
+pytestmark = pytest.mark.usefixtures("shared_skies")
+
 THREE = SOURCES, SOURCES | {"n_eff": 2.0}, LENSES
 CENTRES = np.sqrt(EDGES[1:] * EDGES[:-1])
 
