@@ -1,5 +1,7 @@
 """Wigner's d functions, averaged over rings on the sphere."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
@@ -21,6 +23,7 @@ def ring_averages(m: int, n: int, edges: Array, ell_max: int) -> Array:
     """
     ell, up, b, down = _coefficients(m, n, ell_max)
 
+    @lru_cache(maxsize=1)  # a ring mostly starts where the last one ended
     def boundary_term(theta: float) -> Array:
         lowest = _lowest(m, n, np.sin(theta / 2) ** 2)
         d = _recur(lowest, up, b - np.cos(theta), down, np.zeros(len(ell)))
@@ -30,7 +33,7 @@ def ring_averages(m: int, n: int, edges: Array, ell_max: int) -> Array:
     for row, (low, high) in zip(averages, edges, strict=True):
         start, end = np.sin(np.array([low, high]) / 2) ** 2  # (1 - x) / 2
         lowest = _lowest(m, n, start + (end - start) * (1 + _NODES) / 2) @ _WEIGHTS / 2
-        source = (boundary_term(high) - boundary_term(low)) / (2 * (end - start))
+        source = (boundary_term(low) - boundary_term(high)) / (2 * (start - end))
         row[m:] = _recur(lowest, (ell + 2) * up, b, (1 - ell) * down, source)
     return averages
 
