@@ -13,7 +13,8 @@ import yaml
 from hypothesis import settings
 
 import qg_likelihood as qg
-from qg_likelihood.fields.binned.sky import Sky
+from qg_likelihood.bundle import lags
+from qg_likelihood.fields.binned.sky import Resolution, Sky
 
 pytest.register_assert_rewrite("reference")
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -81,29 +82,55 @@ def measured(model):
     return xi
 
 
-@pytest.fixture(scope="session")
-def known_skies():
-    return {}
+def remembered(function, key=lambda *arguments: arguments):
+    """A pure function, computed once for each value of `key` in this process."""
+    known = {}
+
+    def recall(*arguments):
+        if (name := pickle.dumps(key(*arguments))) not in known:
+            known[name] = function(*arguments)
+        return copy.deepcopy(known[name])
+
+    return recall
+
+
+def sky_key(sky, *arguments):
+    parts = [getattr(sky, field.name) for field in dataclasses.fields(sky)]
+    return parts, sky._resolution, arguments
+
+
+SKY_METHODS = {n: remembered(getattr(Sky, n), sky_key) for n in ("response", "modes")}
 
 
 @pytest.fixture(scope="module")
-def shared_skies(known_skies):
+def shared_skies():
     """Compute the mean and the scatter of equal skies once, for tests of other things."""
-
-    def remembered(method):
-        def recall(sky, *arguments):
-            parts = [getattr(sky, field.name) for field in dataclasses.fields(sky)]
-            key = method, pickle.dumps((parts, arguments))
-            if key not in known_skies:
-                known_skies[key] = method(sky, *arguments)
-            return copy.deepcopy(known_skies[key])
-
-        return recall
-
     with pytest.MonkeyPatch.context() as patch:
-        for name in "response", "modes":
-            patch.setattr(Sky, name, remembered(getattr(Sky, name)))
+        for name, method in SKY_METHODS.items():
+            patch.setattr(Sky, name, method)
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_densities():
+    """Each quasi-Gaussian likelihood tabulates p(ξ0), and most are of the same bundle."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lags, "logpdf_gamma_sum", remembered(lags.logpdf_gamma_sum))
+        yield
+
+
+@pytest.fixture
+def rough_scatter(monkeypatch):
+    """Few cells and modes on the sky, for tests that assert nothing of the scatter."""
+    for name in "MASK", "STAND_IN":
+        monkeypatch.setattr(f"{Sky.__module__}.{name}", Resolution(100, 25, 8))
+    monkeypatch.setattr(f"{Sky.__module__}._PROBED", 0)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Figures are built but not rendered, which is half the time of ``check``."""
+    monkeypatch.setattr("qg_likelihood.plots.style.save", lambda figure, path: None)
 
 
 @pytest.fixture

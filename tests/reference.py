@@ -143,7 +143,8 @@ class PaperSum:
                 mp.mpf(float(m)) * (1 + i * nudge) for i, m in enumerate(mode_means) if m
             ]
             self.terms = [
-                (a, mp.fprod(a / (a - b) for b in means if b is not a)) for a in means
+                (a, a ** (len(means) - 1) / mp.fprod(a - b for b in means if b is not a))
+                for a in means
             ]
 
     def _sum(self, x, power):

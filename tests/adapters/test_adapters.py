@@ -206,6 +206,7 @@ def test_data_written_in_the_input_carry_over(in_montepython, measured):
 
 
 @pytest.mark.parametrize("form", ["tilted", "saddlepoint", None])
+@pytest.mark.usefixtures("shared_skies")
 def test_a_binned_field_with_cuts_and_a_table(
     in_montepython, in_cosmosis, monkeypatch, form
 ):

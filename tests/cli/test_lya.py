@@ -108,6 +108,8 @@ def test_the_fit_agrees_with_the_exact_likelihood(root, boss, monkeypatch):
     # benchmarks/lya_exact.py finds this scatter between the two fits.
     for name, scatter in ("A_F", 0.001), ("n_F", 0.013):
         assert grid.mean[name] == pytest.approx(EXACT[name], abs=3 * scatter)
+    # The simulations give only the p-value, which is not tested here.
+    monkeypatch.setattr("qg_likelihood.diagnostics.goodness_of_fit._SIMULATIONS", 400)
     assert main(["check", str(root / "yaml" / "lya.yaml")]) == 0
     report = json.loads(Path("check/check.json").read_text())
     assert report["best_fit"] == pytest.approx(grid.maximum, rel=0.01)

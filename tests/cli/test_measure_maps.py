@@ -204,11 +204,12 @@ def test_long_work_is_refused_with_an_nside_that_works(sky, capsys, monkeypatch)
     assert status(f"map.fits --nside {nside}", [40, 90]) == 0
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_the_likelihood_reads_the_output_and_notices_another_estimator(sky, caplog):
     save("two.fits", [sky[0], sky[0] ** 2, sky[0] ** 3])
     flags = "map.fits two.fits --kind temperature shear --mask mask.fits"
     table = measure(f"{flags} --remove mean --noise 0.1 --write-input in.yaml")
-    bundle = qg.calibrate("in.yaml")
+    bundle = qg.calibrate("in.yaml", test_maps=False)
     assert status(f"{flags} --remove mean --unit arcmin", [720, 1500, 3000]) == 0
     expected = table[:, 4:].T[np.isfinite(table[:, 4:].T)]
     assert_allclose(qg.XiLikelihood(bundle, form="gaussian", data="out.txt").data, expected)

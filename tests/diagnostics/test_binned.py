@@ -150,6 +150,7 @@ def test_a_rejected_model_gets_no_verdict_on_the_gaussian(run_of, capsys):
     assert "the Gaussian gives a different answer" not in said
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_printed_command_moves_the_fiducial_to_the_best_fit(run_of, write_yaml, capsys):
     source = run_of(OnlyPowers, A=3.0, params={"A": flat(0.5, 9), "n": -1.0})
     found = check(source)
@@ -236,6 +237,7 @@ def test_data_in_another_unit_do_not_fit(run_of, capsys):
     )
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_the_figure_has_a_named_panel_for_each_statistic_and_pair(write_yaml, monkeypatch):
     figures = []
     monkeypatch.setattr(

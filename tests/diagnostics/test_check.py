@@ -67,6 +67,7 @@ def test_data_beyond_the_prior_do_not_fit(check, measured):
 @pytest.mark.parametrize(
     "prior", [{"min": 0, "max": 1e4}, {"dist": "loguniform", "a": 1e-8, "b": 1e8}]
 )
+@pytest.mark.usefixtures("no_figures")
 def test_a_very_wide_prior_changes_little(check, measured, prior):
     narrow = check(measured)
     wide = check(measured, params={"A": {"prior": prior}, "k0": flat(0.6, 1.5)})
@@ -75,6 +76,7 @@ def test_a_very_wide_prior_changes_little(check, measured, prior):
     assert wide["p_value"] == pytest.approx(narrow["p_value"], abs=0.03)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_only_the_gaussian_needs_recalibrating_for_amplitude(check, measured):
     params = {"A": flat(0.1, 100), "k0": flat(0.6, 1.5)}
     assert check(20 * measured, params=params, form="gaussian")["recalibrate"]
@@ -82,6 +84,7 @@ def test_only_the_gaussian_needs_recalibrating_for_amplitude(check, measured):
 
 
 @pytest.mark.parametrize("k0", [0.55, 0.34])  # the second is too steep for all the lags
+@pytest.mark.usefixtures("no_figures")
 def test_following_the_advice_ends_the_warning(check, model, capsys, k0):
     xi, params = model.simulate(0, A=1, k0=k0), {"A": flat(0.1, 3), "k0": flat(0.3, 2)}
     assert check(xi, params=params)["recalibrate"]
@@ -97,6 +100,7 @@ def test_too_few_lags(write_yaml, capsys):
     assert "Raise n_lags" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_every_stage_shows_its_progress(write_yaml, capsys, monkeypatch):
     monkeypatch.setattr("qg_likelihood.cli.check._TICK", 1e-3)
     assert main(["check", write_yaml(cobaya_input(data="xi.txt", n_lags=6))]) == 0

@@ -77,11 +77,10 @@ def test_merging_the_modes_of_a_plane_hardly_moves_the_density(plane):
     means, shapes = plane.mode_means, plane.field.modes.shapes
     x = means.sum() * np.array([0.3, 0.8, 1.0, 1.5, 3.0])
     with mp.workdps(60):
+        terms = [(mp.mpf(m) / g, int(g)) for m, g in zip(means, shapes, strict=True)]
 
         def laplace(s):
-            return mp.fprod(
-                (1 + s * m / g) ** -int(g) for m, g in zip(means, shapes, strict=True)
-            )
+            return 1 / mp.fprod((1 + s * scale) ** g for scale, g in terms)
 
         exact = [float(mp.log(mp.invertlaplace(laplace, value, degree=200))) for value in x]
     assert_allclose(logpdf_gamma_sum(x, means, shapes), exact, atol=1e-4)

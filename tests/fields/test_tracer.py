@@ -106,6 +106,7 @@ def test_refusals(tracers, options, message):
         field_of(*tracers, **options)
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_files_are_read_and_a_bundle_keeps_what_is_under_the_mask(workdir, caplog):
     fine = hp.pix2vec(8, np.arange(768))[0] ** 2
     hp.write_map("dust.fits", hp.reorder(fine, r2n=True), nest=True, dtype=float)

@@ -547,6 +547,7 @@ def test_a_tables_pairs_go_by_their_labels(workdir, form, block):
     assert columns[:, 0].tolist() == [11, 12, 13, 22, 23, 33]
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_a_tables_pairs_go_by_the_names_of_tracers(workdir):
     given = angular(SOURCES | {"name": "src1"}, LENSES | {"name": "lens1"})
     table = given["spectrum"]["file"]

@@ -46,6 +46,7 @@ def calibrated_from(file, **field):
 
 
 @pytest.mark.parametrize("kind", ["2pt", "2pt without edges", "sacc"])
+@pytest.mark.usefixtures("rough_scatter")
 def test_a_labelled_file_in_any_order(workdir, three, xi, rng, kind):
     pytest.importorskip("sacc" if kind == "sacc" else "astropy")
     edges = {"edges": EDGES} if "without" in kind else {}
@@ -61,6 +62,7 @@ def test_a_labelled_file_in_any_order(workdir, three, xi, rng, kind):
     assert_array_equal(data_of(own, "file.fits"), xi[order])
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_tracers_without_numbers_go_in_the_files_order(workdir, three, xi, rng):
     pytest.importorskip("sacc")
     order = rng.permutation(len(xi))
@@ -71,6 +73,7 @@ def test_tracers_without_numbers_go_in_the_files_order(workdir, three, xi, rng):
     assert "tracers      1 nearby, 2 far, 3 lens" in own.summary()
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_tracers_that_count_from_zero_are_refused(workdir, three, xi):
     pytest.importorskip("sacc")
     write_sacc("file.fits", three.field, xi, three.xi_cov, range(36), ("s0", "s1"))
@@ -82,6 +85,7 @@ def test_tracers_that_count_from_zero_are_refused(workdir, three, xi):
         data_of(three, "xi.txt")
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_a_tracer_without_noise_takes_the_files(workdir, three, xi):
     fits = pytest.importorskip("astropy.io.fits")
     write_two_point("file.fits", three.field, xi, three.xi_cov)
@@ -91,6 +95,7 @@ def test_a_tracer_without_noise_takes_the_files(workdir, three, xi):
     assert_array_equal(bundle.field.noise_powers, three.field.noise_powers)
 
 
+@pytest.mark.usefixtures("rough_scatter")
 def test_what_a_two_point_file_cannot_do(workdir, three, one, xi):
     pytest.importorskip("astropy")
     write_two_point("file.fits", three.field, xi, three.xi_cov, edges=False)
