@@ -99,17 +99,21 @@ class ExactMap:
         return c
 
     def moments(self, spectra):
-        """The mean and the covariance of ξ."""
-        c, entries = (
-            self.covariances(spectra),
-            list(zip(self.forms, self.pairs, strict=True)),
-        )
+        """The mean and the covariance of ξ, by Wick's theorem.
+
+        For M between tracers a and b, and N between e and f, the covariance is
+        tr(C_ea M C_bf Nᵀ) + tr(C_eb Mᵀ C_af Nᵀ).
+        """
+        c, tracers = self.covariances(spectra), range(self.field.n_tracers)
+        entries = list(zip(self.forms, self.pairs, strict=True))
         mean = np.array([np.sum(m * c[a, b]) for m, (a, b) in entries])
+        m_c = [[m @ c[b, t] for t in tracers] for m, (_, b) in entries]
         covariance = np.empty((len(mean), len(mean)))
         for i, (m, (a, b)) in enumerate(entries):
-            ends = {tuple(pair) for pair in self.pairs}
-            middle = {
-                (e, f): c[e, a] @ m @ c[b, f] + c[e, b] @ m.T @ c[a, f] for e, f in ends
-            }
-            covariance[i] = [np.sum(other * middle[e, f]) for other, (e, f) in entries]
+            c_m = [c[t, a] @ m for t in tracers]
+            c_mt = [product.T.copy() for product in m_c[i]]
+            covariance[i] = [
+                np.vdot(c_m[e], n_c[b]) + np.vdot(c_mt[e], n_c[a])
+                for n_c, (e, _) in zip(m_c, self.pairs, strict=True)
+            ]
         return mean, covariance
