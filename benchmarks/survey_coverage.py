@@ -200,7 +200,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="A folder with planck/ and sky/.")
     parser.add_argument("--trials", type=int, default=sized(2500, 4))
     parser.add_argument("--only", nargs="+", help="Rows from 0, xi_alone or full_sky.")
-    saddlepoint._TOLERANCE = 0.02  # which moves log L by less than the interpolation does
+    saddlepoint._TOLERANCE = 0.005  # which moves log L by less than the interpolation does
     args, forms = parser.parse_args(), ["saddlepoint", "gaussian_at_theta", "gaussian"]
     if not args.data:
         print("Without --data, the masks of Planck, DES and BOSS are left out.")

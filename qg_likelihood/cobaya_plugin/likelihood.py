@@ -116,6 +116,8 @@ class QGLikelihood(Resumable, Likelihood):
             raise LoggedError(
                 self.log, "This theory includes the constraint; leave add_constraint out."
             )
+        if own and getattr(self._get_powers, "__module__", "") == self._get_xi.__module__:
+            self._get_xi = None  # which would only repeat what the powers give
 
     def logp(self, _derived: dict[str, float] | None = None, **params_values: Any) -> float:
         like = self._like

@@ -111,7 +111,7 @@ class QuadraticForms:
         """
         roots = _band_roots(self.gaussian.powers(spectra, noise)[self.entries.row])
         powers = _squared(roots)[self.entries.upper]
-        gaussian = self.gaussian.covariance(powers) / area
+        gaussian = self.gaussian.covariance(powers / math.sqrt(area))
         return Distribution(self, roots.take(self.skewed, axis=-1), powers, gaussian, area)
 
     def weights(self, s: Array) -> Array:
@@ -161,12 +161,16 @@ class QuadraticForms:
 
 
 class Tilt(NamedTuple):
-    """A distribution times exp(s·x), normalised: K(s), K′(s), and the bands' new powers."""
+    """A distribution times exp(s·x), normalised: K(s), K′(s), and the bands' new powers.
+
+    `shift` is G s, the Gaussian part's share of the mean.
+    """
 
     s: Array
     cumulant: float
     mean: Array
     spectra: Array
+    shift: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +191,7 @@ class Distribution:
     def untilted(self) -> Tilt:
         """The tilt by s = 0."""
         zero = np.zeros(len(self.gaussian))
-        return Tilt(zero, 0.0, zero, _squared(self.band_roots))
+        return Tilt(zero, 0.0, zero, _squared(self.band_roots), zero)
 
     @cached_property
     def covariance(self) -> Array:
@@ -200,7 +204,17 @@ class Distribution:
             return None
         shift = self._gaussian.dot(s)
         return Tilt(
-            s, self.area * bands[0] + 0.5 * s.dot(shift), bands[1] + shift, bands[2]
+            s, self.area * bands[0] + 0.5 * s.dot(shift), bands[1] + shift, bands[2], shift
+        )
+
+    def retilt(self, tilt: Tilt) -> Tilt:
+        """The `tilt` by the same s, from that of a distribution with another G."""
+        shift = self._gaussian.dot(tilt.s)
+        change = shift - tilt.shift
+        return tilt._replace(
+            cumulant=tilt.cumulant + 0.5 * tilt.s.dot(change),
+            mean=tilt.mean + change,
+            shift=shift,
         )
 
     def hessian(self, tilt: Tilt) -> Array:
@@ -222,7 +236,9 @@ class Distribution:
         powers[:, forms.skewed] = (tilt.spectra * scales * scales[:, None])[
             forms.entries.upper
         ]
-        result = replace(self, gaussian=forms.gaussian.covariance(powers) / self.area)
+        result = replace(
+            self, gaussian=forms.gaussian.covariance(powers / math.sqrt(self.area))
+        )
         vars(result).update(untilted=self.untilted, _of_bands=self._of_bands)
         return result
 
@@ -265,7 +281,7 @@ class Distribution:
 
     def _band_covariance(self, spectra: Array) -> Array:
         if self.forms.n_tracers > 1:
-            return self.forms.band_covariance(spectra) / self.area
+            return self.forms.band_covariance(spectra / math.sqrt(self.area))
         scaled = self.forms.one_tracer_kernels * (spectra[0] * self._sigma_per_power)
         return scaled @ scaled.T / self.area
 
@@ -348,19 +364,13 @@ def _squared(roots: Array) -> Array:
 def _sweep(x: Array) -> tuple[Array, Array] | None:
     """log det(1 - X) + tr X and (1 - X)⁻¹ - 1, or None unless 1 - X is positive definite.
 
-    This is Gauss-Jordan elimination. It never adds the 1 to a pivot before taking the
-    logarithm, since X is tiny in a band of many modes.
+    This is Gauss-Jordan elimination, on the matrix less 1. It never adds the 1 to a pivot
+    before taking the logarithm, since X is tiny in a band of many modes.
     """
-    a, log_terms = -x, np.einsum("iib->b", x).copy()
-    for k in range(len(a)):
-        pivot = a[k, k].copy()
-        if not pivot.min(initial=math.inf) > -1:
-            return None
-        log_terms += np.log1p(pivot)
-        inverse = 1 / (1 + pivot)
-        row = a[k] * inverse
-        a -= a[k][:, None] * row
-        a[k] = a[:, k] = row
-        a[k, k] = -inverse
-    np.einsum("iib->ib", a)[...] += 1
-    return log_terms, -a
+    a, pivots = x.copy(), np.empty(x.shape[1:])
+    for k, row in enumerate(a):
+        pivots[k] = row[k]
+        a += row[:, None] * (row / (1 - pivots[k]))
+    if not pivots.max(initial=0) < 1:
+        return None
+    return (np.log1p(-pivots)).sum(axis=0) + x.trace(), a

@@ -15,13 +15,15 @@ from scipy.linalg.lapack import dpotrf
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.maths.quadratic_forms import Distribution, Tilt
 
-#: The search ends when K′ is within so many σ of x. That moves log det K″ by about as much.
+#: The search ends when K′ is within so many σ of x, as an rms over its entries. The errors
+#: in log L have either sign, and so add up to a few times as much.
 _TOLERANCE = 1e-4
-#: Data that a distribution could have produced take under 40 steps. At the last step the
+#: K″ costs a few steps. So BFGS updates it for a round of so many, before it is computed
+#: afresh.
+_UPDATES = 12
+#: Data that a distribution could have produced take under 4 rounds. After the last, the
 #: value is an upper bound, which is then far below that of any fit.
-_MOST_STEPS = 400
-#: K″ costs a few steps. So BFGS updates it for so many, before it is computed afresh.
-_UPDATES = 10
+_MOST_ROUNDS = 40
 _MOST_HALVINGS = 100
 
 
@@ -41,52 +43,59 @@ def find_saddle(
     They start at the saddle of a `near` distribution, if that is better than s = 0. If
     `rough`, the width is that at s = 0, which saves computing K″ at ŝ.
     """
-    here, updates = distribution.untilted, 0
-    # The inverse of K″ is that of the factor's matrix, plus leftᵀ right.
-    left, right = np.empty((2, 2 * _UPDATES, len(x)))
-
-    def solve(vector: Array) -> Array:
-        plain = dtrsv(factor, dtrsv(factor, vector, lower=True), lower=True, trans=1)
-        return plain + right[:used].dot(vector).dot(left[:used]) if used else plain
-
+    here = distribution.untilted
     with np.errstate(all="ignore"):  # a step that overflows is refused
-        start = near and distribution.tilt(near.tilt.s)
+        start = near and distribution.retilt(near.tilt)
         here = start if start and start.s @ x > start.cumulant else here
         factor = first = cholesky(distribution.hessian(here))
-        fresh = True
-        for count in range(_MOST_STEPS, -1, -1):
-            if factor is None:
-                return None
-            residual, used = x - here.mean, 2 * updates
-            step = solve(residual)
-            if not (distance := step.dot(residual)) < math.inf:
-                return None
-            there = None
+        for _ in range(_MOST_ROUNDS):
             if (
-                distance > (_TOLERANCE if fresh else _TOLERANCE / 2) ** 2
-                and updates < _UPDATES
-                and count
+                factor is None
+                or (found := _quasi_newton(distribution, x, here, factor)) is None
             ):
-                there = _descend(distribution, here, step, x, distance)
-            settled = rough and distance <= (_TOLERANCE / 2) ** 2
-            if there is None and (fresh or settled):
+                return None
+            there, settled = found
+            if there is here:
                 break
-            if there is None:
-                factor, fresh, updates = cholesky(distribution.hessian(here)), True, 0
-                continue
-            moved, change = there.s - here.s, there.mean - here.mean
-            image = solve(change)
-            here, fresh, updates = there, False, updates + 1
-            if not (curvature := moved.dot(change)) > 0:  # which only rounding can cause
-                left[used:], right[used:], updates = 0.0, 0.0, _UPDATES
-                continue
-            other = ((1 + change.dot(image) / curvature) / 2 * moved - image) / curvature
-            left[used] = right[used + 1] = other
-            left[used + 1] = right[used] = moved
+            here = there
+            if rough and settled:
+                break
+            factor = cholesky(distribution.hessian(here))
     if (factor := first if rough else factor) is None:
         return None
     rate = float(here.s @ x) - here.cumulant
     return Saddle(here, rate, float(np.log(factor.diagonal()).sum()))
+
+
+def _quasi_newton(
+    distribution: Distribution, x: Array, here: Tilt, factor: Array
+) -> tuple[Tilt, bool] | None:
+    """A round of BFGS steps, from the `factor` of K″; and whether they have converged."""
+    # The inverse of K″ is that of the factor's matrix, plus leftᵀ right.
+    left, right = np.empty((2, 2 * _UPDATES, len(x)))
+
+    def solve(vector: Array) -> Array:
+        return dtrsv(factor, dtrsv(factor, vector, lower=True), lower=True, trans=1)
+
+    step = solve(residual := x - here.mean)
+    for used in range(0, 2 * _UPDATES, 2):
+        if not (distance := step.dot(residual)) < math.inf:
+            return None
+        if distance <= len(x) * _TOLERANCE**2:
+            return here, True
+        if (there := _descend(distribution, here, step, x, distance)) is None:
+            break
+        moved, change, here = there.s - here.s, there.mean - here.mean, there
+        if not (curvature := moved.dot(change)) > 0:  # which only rounding can cause
+            break
+        residual = x - here.mean
+        following = solve(residual) + right[:used].dot(residual).dot(left[:used])
+        image = step - following
+        other = ((1 + change.dot(image) / curvature) / 2 * moved - image) / curvature
+        left[used] = right[used + 1] = other
+        left[used + 1] = right[used] = moved
+        step = following + other * moved.dot(residual) + moved * other.dot(residual)
+    return here, False
 
 
 def cholesky(matrix: Array) -> Array | None:

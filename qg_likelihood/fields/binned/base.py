@@ -228,10 +228,13 @@ class BinnedField(SpectralField):
 
     def _correlations(self, mode_powers: Array) -> Array:
         """[k, tracer, tracer], with `_EXCESS` added to the diagonal."""
-        total = self._by_pair(mode_powers).T[:, self._pair_index] + np.diag(
-            self.noise_powers
-        )
-        return correlations(total)[0] + _EXCESS * np.eye(self.n_tracers)
+        total = self._by_pair(mode_powers)[self._pair_index]
+        own = np.einsum("iik->ik", total)
+        own += self.noise_powers[:, None]
+        scales = np.where(own > 0, own, np.inf) ** -0.5
+        total *= scales * scales[:, None]
+        own += _EXCESS
+        return total.transpose(2, 0, 1)
 
     def best_information(self, mode_powers: Array, derivatives: Array) -> Array | None:
         """The Fisher matrix of a map's own modes, which no bins can exceed; if it is a map.

@@ -238,10 +238,13 @@ def _traces(
     across = np.zeros((len(sources), len(sources), size, size))
     for g, source in enumerate(sources):
         by_ell = np.zeros((len(harmonics.ell), size, size))
+        operators = grid.operators
+        if grid.blur and g >= len(groups):  # the diagonal of cells is only for long waves
+            operators = [own._replace(scale=0.0) for own in operators]
         for maps in source:
             images = [
                 grid.project_back(u, own)
-                for u, own in zip(rows, grid.apply(maps), strict=True)
+                for u, own in zip(rows, grid.apply(maps, operators), strict=True)
             ]
             stacked = np.ascontiguousarray(np.array(images).transpose(1, 2, 0))
             for h, (u, variance) in enumerate(local, len(groups)):

@@ -229,7 +229,7 @@ class SmoothSpectrum:
         self._at_fiducial = self._responses(np.zeros(len(self._templates)))
 
     def fit(self, xi: Array) -> Array:
-        """The powers, by Gauss-Newton steps from the fiducial."""
+        """The powers, by Gauss-Newton steps."""
         target, point = self._whitener @ (xi - self._offset), np.zeros(len(self._templates))
 
         def judged(
@@ -238,7 +238,12 @@ class SmoothSpectrum:
             residual = target - responses[: self._field.n_tracers].sum(axis=0)
             return powers, residual @ residual + self._prior @ point**2, responses, residual
 
-        powers, cost, responses, residual = judged(point, *self._at_fiducial)
+        # ξ is linear in an overall amplitude, so that the best one costs nothing.
+        whole = self._at_fiducial[1][: self._field.n_tracers].sum(axis=0)
+        amplitude = np.clip(target @ whole / (whole @ whole), 1e-3, 1e3)
+        point[: self._field.n_tracers] = np.log(amplitude)
+        start = (amplitude * each for each in self._at_fiducial)
+        powers, cost, responses, residual = judged(point, *start)
         for _ in range(_MOST_STEPS):
             gradient = responses @ residual - self._prior * point
             step = np.linalg.solve(responses @ responses.T + np.diag(self._prior), gradient)

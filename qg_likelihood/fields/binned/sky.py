@@ -142,7 +142,7 @@ class Sky:
         # No mask has fewer modes below some ℓ than its area says.
         fitted = max(own.shape[1] for own in grid.fitted)
         by_area = math.sqrt((modes.dof.sum() + fitted) * 4 * math.pi / self.area)
-        small, middles = self._small.bands(round(min(last, by_area)))
+        small, middles = self._small.bands(round(min(last, by_area)), grid.fade[0])
         if grid.blur:  # cells hold the share h of a kernel, and so h² of its variance
             unresolved = 1 - roll_off(middles, *grid.blur) ** 2
             within = small.whole_within() * unresolved[:, None, None]
@@ -170,6 +170,8 @@ class Sky:
         ell, every = grid.harmonics.ell, np.arange(self._kernels.shape[2])
         harmonic = self._spectra(ell) * roll_off(ell, *grid.fade)[:, None]
         white = self._small.white_power(1 - roll_off(every, *grid.fade))
+        if grid.blur and self.on_pixels:
+            white += self._small.lattice(ell[-1] // 2)
         return np.concatenate([harmonic, white], axis=2)
 
     def _spectra(self, ell: Array) -> Array:

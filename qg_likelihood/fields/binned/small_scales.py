@@ -26,6 +26,8 @@ from qg_likelihood.maths.wick import Products
 _MASKED_WIDTH = 0.1
 #: B modes have the same power at every ℓ, so that their bands may be wide.
 _B_MODE_WIDTH = 0.5
+#: Directions of ℓ in an eighth of a turn, which a square lattice repeats.
+_TURNS = 32
 _B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
 
 
@@ -52,41 +54,31 @@ class SmallScales:
     pairs: Array
     kept: Array
 
-    def bands(self, first: int) -> tuple[SurveyModes, Array]:
+    def bands(self, first: int, resolved: float = math.inf) -> tuple[SurveyModes, Array]:
         """Those of the E modes from ℓ = `first`, of the B modes, and of white power beyond.
 
-        With W_L the share of the mask's power at L, a band's signal is
-
-            own + scattered + aliased = C_ℓ Σ_(L ≤ ℓ) W_L + Σ_(L > ℓ) W_L C_L,
-
-        where the last sum is white, and is split at a map's Nyquist ℓ. Also returns the
-        middle ℓ of each band.
+        Also returns the middle ℓ of each band. A grid has the fields up to ℓ = `resolved`.
         """
-        count, power = self._count, self._mask_power
-        inside, first = np.arange(len(power)) < count, min(first, count - 1)
-        kernels, dof = self.kernels[:, :count], self._dof[:count]
-        e_modes, starts = self._banded(
+        count, first = self._count, min(first, self._count - 1)
+        kernels = self.kernels[:, :count]
+        modes, starts = self._banded(
             kernels, first, BAND_WIDTH if self.footprints is None else _MASKED_WIDTH
         )
-        lower = (1 - power @ inside + power.cumsum()) * inside
-        own = self._summed(self._dof * lower, starts) / e_modes.dof[:, None]
-        scattered = self._summed(power * inside, starts) * self._white_share
-        scattered = np.flip(np.flip(scattered, 2).cumsum(axis=2), 2) - scattered / 2
-        aliased = self.white_power(1.0 * ~inside)
-        modes, signal, ell = e_modes, [own + scattered + aliased], [starts]
-        counted = (kernels / dof) @ kernels.T
+        own, foreign = self._signal(starts, resolved)
+        signal, ell = [own + foreign], [starts]
+        counted = (kernels / self._dof[:count]) @ kernels.T
         if 2 in self.spins:
             signs = np.array([_B_MODE_SIGN.get(s, 0.0) for s in self.forms.bins.statistics])
             b_modes, b_starts = self._banded(kernels * signs[:, None], 2, _B_MODE_WIDTH)
-            nearest = starts.searchsorted(b_starts).clip(max=len(starts) - 1)
-            signal.append(aliased + scattered[:, :, nearest] * (b_starts >= first)[:, None])
+            nearest = foreign[:, :, starts.searchsorted(b_starts).clip(max=len(starts) - 1)]
+            signal.append(np.where((b_starts >= first)[:, None], nearest, self._aliased))
             modes, ell = modes.joined(b_modes), [starts, b_starts]
             # White noise does not correlate the statistics of different spins.
             kinds = [sum(SPINS[name]) for name in self.forms.bins.statistics]
             counted *= (1 + np.outer(signs, signs)) * np.equal.outer(kinds, kinds)
         # Beyond a map's Nyquist ℓ, the power repeats that below it.
         repeats = self.footprints is not None and self.footprints.on_pixels
-        last = (aliased + repeats * own[:, :, -1:] * self._white_share)[:, :, 0]
+        last = (self._aliased + repeats * own[:, :, -1:] * self._white_share)[:, :, 0]
         overlaps, _, noise = self._overlaps
         tail = white_tail(
             overlaps * self._white_variance(), overlaps * counted, last, noise
@@ -98,6 +90,56 @@ class SmallScales:
     def white_power(self, shares: np.ndarray) -> Array:
         """[footprint, footprint, 1, node]: what the mask makes of these shares of C_ℓ."""
         return self._summed(self._mask_power * shares, np.array([0])) * self._white_share
+
+    def lattice(self, ell: int) -> Array:
+        """What to add to the `white_power` at this ℓ, since pixels lie on a lattice.
+
+        That aliases only C(|ℓ + G|), for each vector G of the reciprocal lattice. We sum
+        the nearest eight of a square one, in place of the white power out to the same
+        area. Holes scatter their share of it again.
+        """
+        every, count = np.arange(len(self._dof)), self._count
+        turns = np.exp(0.25j * math.pi * (np.arange(_TURNS) + 0.5) / _TURNS)
+        vectors = np.outer([1, 1 + 1j], 1j ** np.arange(4)) * count * math.sqrt(math.pi)
+        aliases = np.abs(vectors.reshape(-1, 1) + ell * turns).clip(count).astype(np.intp)
+        shares = np.bincount(aliases.ravel(), minlength=len(every))[every] / _TURNS
+        shares -= self._mask_power * (every >= count) * (every < 3 * count)
+        shares *= self._mask_power[: ell + 1].sum()
+        return self._summed(shares, np.array([0])) * self._white_share
+
+    def _signal(self, starts: Indices, resolved: float) -> tuple[Array, Array]:
+        """What each band keeps of its own power, and what it gets from other scales.
+
+        With W_L the share of the mask's power at L, and ν_L the number of modes there,
+
+            C_ℓ Σ_(L ≤ ℓ) W_L + Σ_(L > ℓ) W_L C_L + (W_ℓ / ν_ℓ) Σ_(L ≤ ℓ) ν_L (C_L - C_ℓ)
+
+        is the masked spectrum, if either W or C is white or one is far the smoother. The
+        last sum leaves out the waves longer than the survey, and the bands of a grid.
+        """
+        inside, power = np.arange(len(self._dof)) < self._count, self._mask_power
+        dof = np.add.reduceat(self._dof * inside, starts)[:, None]
+        own = self._summed(self._dof * inside * power.cumsum(), starts) / dof
+        finer = self._summed(power * inside, starts)
+        finer = np.flip(np.flip(finer, 2).cumsum(axis=2), 2) - finer / 2
+        waves, walls = self._dof * inside * (self._dof.cumsum() > 1), np.union1d(0, starts)
+        coarser, modes = (
+            sums.cumsum(axis=-2)[..., -len(starts) :, :]
+            for sums in (self._summed(waves, walls), np.add.reduceat(waves, walls)[:, None])
+        )
+        coarser -= modes * self._summed(self._dof * inside, starts) / dof
+        shares = np.add.reduceat(np.append(power[: self._count - 1], 0), starts)
+        coarser *= (shares * (starts >= resolved))[:, None] / dof
+        foreign = (finer + coarser) * self._white_share + self._aliased
+        if not inside.all():
+            middles = (starts + np.append(starts[1:], self._count)) // 2
+            foreign += np.concatenate([self.lattice(ell) for ell in middles], axis=2)
+        return own, foreign
+
+    @cached_property
+    def _aliased(self) -> Array:
+        """The power beyond a map's Nyquist ℓ, if it were all to turn white."""
+        return self.white_power(np.arange(len(self._dof)) >= self._count)
 
     def _banded(
         self, kernels: Array, first: int, width: float
@@ -166,16 +208,28 @@ class SmallScales:
 
     @cached_property
     def _mask_power(self) -> Array:
-        """Its share at each ℓ. Pixel centres make it white beyond their Nyquist ℓ."""
-        power = np.zeros(len(self._dof))
+        """Its share at each ℓ, which is white from the end of a map's transform.
+
+        What lies beyond the last resolved ℓ is put there. Further on, the pixel centres
+        add a white power of their own.
+        """
+        ell, count = np.arange(len(self._dof)), self._count
         if (footprints := self.footprints) is None:
-            return power
+            return 1.0 * (ell == 0)
         mean, area = footprints.mean_weights, footprints.point_area
         own = (footprints.power if footprints.on_pixels else footprints.whole_power)(
             mean, mean
         )
-        power[: len(own)] = own[: len(power)].clip(0) / (mean @ mean * area)
-        power[self._count :] = self._dof[self._count :] * area / self.area
+        own = own.clip(0) / (mean @ mean * area)
+        power = np.zeros(len(ell))
+        if footprints.on_pixels:
+            power += (
+                (1 - own.sum()) * (2 * ell + 1) / (footprints.nyquist**2 - len(own) ** 2)
+            )
+        power[: len(own)] = own[: len(ell)]
+        power = power.clip(0)
+        power[count - 1] += max(1 - power[:count].sum(), 0)
+        power[count:] = self._dof[count:] * area / self.area
         return power
 
     @property
