@@ -288,7 +288,7 @@ def surveys(data: Path | None) -> Iterator[Survey]:
         told={"area": 1000.0},
         mocks=3000,
     )
-    yield Survey(
+    on_lattice = Survey(
         "w, by area and covariance; bins from 2 pixels",
         lambda: patch(1100, 128, holes=15),
         to_15,
@@ -296,6 +296,9 @@ def surveys(data: Path | None) -> Iterator[Survey]:
         told={"area": 1000.0},
         mocks=3000,
     )
+    yield on_lattice
+    disc = {"mask": cap(128, 17.9, 180, 0)}
+    yield replace(on_lattice, name="the same, with a disc as its mask", told=disc)
     yield from own_masks()
     if data:
         yield from public(data)

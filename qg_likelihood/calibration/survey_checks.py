@@ -7,10 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from qg_likelihood._support.arrays import Array, Flags, Indices
 from qg_likelihood.bundle.survey import SurveyBundle
 from qg_likelihood.errors import InputError
+from qg_likelihood.fields.binned.base import NOTABLE_SHIFT
 from qg_likelihood.maths.quadratic_forms import correlations
 from qg_likelihood.readers.surveys.covariance import Covariance
 from qg_likelihood.readers.surveys.rows import Order
@@ -129,7 +131,7 @@ def _by_variances(bundle: SurveyBundle, ratios: Array, orders: Sequence[Indices]
     but alike for all pairs. So we also take the scatter at each separation, which tells
     apart orders that the mask would hide.
     """
-    variances, shape = bundle.xi_cov.diagonal(), bundle.field.bins.shapes()[1]
+    variances, shape = bundle.xi_cov.diagonal(), bundle.field.bins.distinct()[1]
 
     def scatters(rows: Indices, moved: Flags) -> Array:
         logs = np.log(variances / (variances / ratios)[rows])
@@ -166,11 +168,23 @@ def _mocks_elsewhere(bundle: SurveyBundle, mocks: Array, name: str) -> str | Non
     amplitude = float(mean @ fiducial / (fiducial @ fiducial))
     error = (len(mocks) * float(fiducial @ fiducial)) ** -0.5
     error *= (1 - len(fiducial) / len(mocks)) ** -1  # the weights are noisy too
-    if abs(amplitude - 1) < max(_SAME_AMPLITUDE, 4 * error):
+    if abs(amplitude - 1) >= max(_SAME_AMPLITUDE, 4 * error):
+        return (
+            f"The mean of {name} is {amplitude:.2f} times the fiducial's xi. The "
+            f"`spectrum` must be the one that the mocks were made with, or the errors come "
+            f"out wrong."
+        )
+    # Hotelling's T² of the rest. Chance exceeds this limit as rarely as it does 4σ.
+    size, count = len(mean), len(mocks)
+    chance = size / (count - size) * scipy.special.fdtri(size, count - size, 1 - 6e-5)
+    shift = np.linalg.norm(mean - amplitude * fiducial)
+    if shift < NOTABLE_SHIFT + chance**0.5:
         return None
     return (
-        f"The mean of {name} is {amplitude:.2f} times the fiducial's xi. The `spectrum` "
-        f"must be the one that the mocks were made with, or the errors come out wrong."
+        f"The mean of {name} is {shift:.1f} sigma from the fiducial's xi, in a combination "
+        f"of the bins. Check the `spectrum`, and `remove`. If xi was summed over pixels, "
+        f"give `estimator: map` and a `mask` of their nside; a disc of the survey's area "
+        f"and latitude will do."
     )
 
 

@@ -29,12 +29,12 @@ _SAME = 1e-6
 _FIRST_SHARE = 1e-6
 
 
-class SurveyTiltedForm(Form):
-    """The saddlepoint density, for a theory that gives only ξ.
+class SurveyForm(Form):
+    """The saddlepoint density of a survey's bins.
 
         log L = K(ŝ) - ŝ·r - ½ log det K″(ŝ) - (n/2) log 2π,    where K′(ŝ) = r.
 
-    r is ξ_obs - ξ(θ) in the n bins, stretched as `Scatter` says, and K(s) = log ⟨exp s·r⟩
+    r is ξ_obs - ξ(θ) in the n bins, mapped as `Scatter` says, and K(s) = log ⟨exp s·r⟩
     under the theory. 2 [ŝ·r - K(ŝ)] takes the place of a Gaussian's χ². For a covariance
     from mocks, it gets the correction that χ² would.
 
@@ -44,7 +44,6 @@ class SurveyTiltedForm(Form):
     density.
     """
 
-    title = "tilted"
     costly = True
     field: BinnedField
 
@@ -74,9 +73,9 @@ class SurveyTiltedForm(Form):
             values = np.full((len(data), len(theories)), -np.inf)
             for column, theory in zip(values.T, theories, strict=True):
                 if own := self._distribution(theory):
-                    residuals = own.stretch.apply(data - self.mean_xi(theory))
+                    residuals = own.linear_map.apply(data - self.mean_xi(theory))
                     column[:] = (
-                        self._log_density(own.modes, residuals) + own.stretch.log_det
+                        self._log_density(own.modes, residuals) + own.linear_map.log_det
                     )
             return values
 
@@ -132,16 +131,22 @@ class SurveyTiltedForm(Form):
         rest = xi - self._expected_xi(powers)
         if np.abs(rest / self._sigma).max() < _SAME:
             return own
-        saddle = find_saddle(own.modes, own.stretch.apply(rest), rough=True)
-        return saddle and Matched(own.modes.tilted(saddle.tilt), own.stretch)
+        saddle = find_saddle(own.modes, own.linear_map.apply(rest), rough=True)
+        return saddle and Matched(own.modes.tilted(saddle.tilt), own.linear_map)
 
     def _sigmas(self, xi: Array) -> float:
         with np.errstate(all="ignore"):
             return float(np.abs((xi - self._fiducial) / self._sigma).max(initial=0))
 
 
-class SurveySaddlepointForm(SurveyTiltedForm):
-    """The same at the theory's own spectrum. A theory vector is ξ, and then the powers."""
+class SurveyTiltedForm(SurveyForm):
+    """That density at the spectrum which the theory's ξ suggests."""
+
+    title = "tilted"
+
+
+class SurveySaddlepointForm(SurveyForm):
+    """That density at the theory's own spectrum. A theory vector is ξ, then the powers."""
 
     title = "saddlepoint"
     takes = ("mode_powers", "xi")
@@ -191,8 +196,8 @@ class SurveySaddlepointForm(SurveyTiltedForm):
         return self.field.physical(powers) & (np.abs(powers) < 1e100)
 
 
-class SurveyGaussianAtThetaForm(SurveyTiltedForm):
-    """The same with K cut after its second order, so that ξ has no skewness.
+class SurveyGaussianAtThetaForm(SurveyForm):
+    """That density with K cut after its second order, so that ξ has no skewness.
 
     log L = -½ rᵀ C⁻¹ r - ½ log det 2πC,    where C = K″(0) follows the theory.
     """

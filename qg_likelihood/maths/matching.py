@@ -21,14 +21,14 @@ from qg_likelihood.maths.saddlepoint import cholesky
 _ROUNDING = 1e-14
 
 
-class Stretch(NamedTuple):
+class LinearMap(NamedTuple):
     """A linear map, where None is the identity, and the log of its determinant."""
 
     matrix: Array | None = None
     log_det: float = 0.0
 
     @classmethod
-    def between(cls, source: Array, target: Array) -> "Stretch":
+    def between(cls, source: Array, target: Array) -> "LinearMap":
         """From one covariance to another. Raises `LinAlgError` if either is not finite."""
         if (factor := cholesky(source)) is None:
             raise np.linalg.LinAlgError
@@ -44,19 +44,19 @@ class Stretch(NamedTuple):
         """To each row."""
         return rows if self.matrix is None else rows @ self.matrix.T
 
-    def after(self, first: "Stretch") -> "Stretch":
+    def after(self, first: "LinearMap") -> "LinearMap":
         """The two in turn."""
         if self.matrix is None or first.matrix is None:
             return first if self.matrix is None else self
-        return Stretch(self.matrix @ first.matrix, self.log_det + first.log_det)
+        return LinearMap(self.matrix @ first.matrix, self.log_det + first.log_det)
 
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """The distribution of a residual r of ξ, where `stretch` r has that of the `modes`."""
+    """The distribution of a residual r of ξ, which the map takes to that of the `modes`."""
 
     modes: Distribution
-    stretch: Stretch
+    linear_map: LinearMap
 
     @property
     def covariance(self) -> Array:
@@ -73,7 +73,7 @@ class Matched:
 
     @cached_property
     def _inverse(self) -> Array:
-        matrix, size = self.stretch.matrix, len(self.modes.gaussian)
+        matrix, size = self.linear_map.matrix, len(self.modes.gaussian)
         if matrix is None:
             return np.eye(size)
         sigma = np.sqrt(self.modes.covariance.diagonal())  # bins may differ in their units

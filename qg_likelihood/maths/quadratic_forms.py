@@ -34,12 +34,12 @@ _HIGHEST = 10.0
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SurveyModes:
-    """The modes behind each form.
+    """The modes behind each matrix.
 
     Attributes
     ----------
     kernels, dof
-        [form, band]: the sum of A's diagonal over the band. [band]: its number of modes.
+        [matrix, band]: the sum of A's diagonal over the band. [band]: its number of modes.
     gaussian
         The bands' powers, and the rest of A.
     exact
@@ -97,7 +97,7 @@ class QuadraticForms:
         self.entries, self.n_tracers = entries, len(entries.footprints)
         self.gaussian = Wick(modes.gaussian, entries)
         self.exact = Wick(modes.exact, entries) if modes.exact else None
-        used, self._forms = np.unique(entries.forms, return_inverse=True)
+        used, self._matrices = np.unique(entries.matrices, return_inverse=True)
         #: The bands that have a Wishart part. `Distribution` knows of no others.
         self.skewed = np.flatnonzero(modes.kernels[used].any(axis=0))
         self.dof, self._all_kernels = modes.dof[self.skewed], modes.kernels[:, self.skewed]
@@ -117,7 +117,7 @@ class QuadraticForms:
     def weights(self, s: Array) -> Array:
         """S[a, b, band], such that s·x = Σ S P over the measured powers P of the bands."""
         weights = np.zeros((self.n_tracers**2, len(self._kernels)))
-        weights[self._cells, self._forms] = s
+        weights[self._cells, self._matrices] = s
         return (weights @ self._kernels).reshape(
             self.n_tracers, self.n_tracers, len(self.dof)
         )
@@ -125,7 +125,7 @@ class QuadraticForms:
     def project(self, spectra: Array) -> Array:
         """The x of the bands' spectra[..., a, b, band]."""
         flat = spectra.reshape(*spectra.shape[:-3], self.n_tracers**2, len(self.dof))
-        return (flat @ self._kernels.T)[..., self._cells, self._forms]
+        return (flat @ self._kernels.T)[..., self._cells, self._matrices]
 
     def band_covariance(self, spectra: Array) -> Array:
         """Σ a_i a_j (P^ac P^bd + P^ad P^bc) / ν over the bands, whose kernels are a."""
@@ -143,11 +143,11 @@ class QuadraticForms:
     @cached_property
     def one_tracer_kernels(self) -> Array:
         """[entry, band]: each entry's kernel."""
-        return self._kernels[self._forms]
+        return self._kernels[self._matrices]
 
     @cached_property
     def _outer(self) -> list[Array | None]:
-        """[band, form × form]: a_i a_j / ν, where there are enough pairs to repay it."""
+        """[band, matrix × matrix]: a_i a_j / ν, if there are enough pairs to repay it."""
         return [
             np.einsum(
                 "ib,jb->bij",
@@ -181,7 +181,7 @@ class Distribution:
     all bands.
     """
 
-    forms: QuadraticForms
+    quadratic: QuadraticForms
     band_roots: Array
     powers: Array
     gaussian: Array
@@ -229,15 +229,15 @@ class Distribution:
 
     def following(self, tilt: Tilt) -> Self:
         """The same bands, with G at the powers that this tilt gives them."""
-        forms, powers = self.forms, self.powers.copy()
+        quadratic, powers = self.quadratic, self.powers.copy()
         own, theory = (np.einsum("iib->ib", each.spectra) for each in (tilt, self.untilted))
         gains = own / theory.clip(1e-300)
         scales = np.sqrt(np.hypot(_HIGHEST, 1) / np.hypot(_HIGHEST, gains))
-        powers[:, forms.skewed] = (tilt.spectra * scales * scales[:, None])[
-            forms.entries.upper
+        powers[:, quadratic.skewed] = (tilt.spectra * scales * scales[:, None])[
+            quadratic.entries.upper
         ]
         result = replace(
-            self, gaussian=forms.gaussian.covariance(powers / math.sqrt(self.area))
+            self, gaussian=quadratic.gaussian.covariance(powers / math.sqrt(self.area))
         )
         vars(result).update(untilted=self.untilted, _of_bands=self._of_bands)
         return result
@@ -251,14 +251,14 @@ class Distribution:
         sigma = np.sqrt(np.sum(directions @ self.covariance * directions, axis=1))
         result, spectra, step = [], self.untilted.spectra.transpose(2, 0, 1), 1e-4
         for s in directions / sigma[:, None]:
-            weights, tilt = self.forms.weights(s).T, self.tilt(step * s)
+            weights, tilt = self.quadratic.weights(s).T, self.tilt(step * s)
             assert tilt is not None
             x, change = (
                 (weights + weights.mT) @ spectra,
                 self.following(tilt).gaussian - self.gaussian,
             )
-            cubes = np.einsum("bij,bji->b", x @ x, x) @ (self.area * self.forms.dof) ** -2
-            result.append(cubes + 3 * s @ change @ s / step)
+            cubes = np.einsum("bij,bji->b", x @ x, x) @ self.quadratic.dof**-2
+            result.append(cubes / self.area**2 + 3 * s @ change @ s / step)
         return np.array(result)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -268,7 +268,7 @@ class Distribution:
         )
         rows = max(1, 2**21 // max(self.band_roots.size, 1))
         for part in np.split(result, range(rows, count, rows)):
-            part += self.forms.project(self._draw_bands(len(part), rng))
+            part += self.quadratic.project(self._draw_bands(len(part), rng))
         return result
 
     @cached_property
@@ -280,29 +280,29 @@ class Distribution:
         return self.gaussian + _FLOOR * self._of_bands
 
     def _band_covariance(self, spectra: Array) -> Array:
-        if self.forms.n_tracers > 1:
-            return self.forms.band_covariance(spectra / math.sqrt(self.area))
-        scaled = self.forms.one_tracer_kernels * (spectra[0] * self._sigma_per_power)
+        if self.quadratic.n_tracers > 1:
+            return self.quadratic.band_covariance(spectra / math.sqrt(self.area))
+        scaled = self.quadratic.one_tracer_kernels * (spectra[0] * self._sigma_per_power)
         return scaled @ scaled.T / self.area
 
     def _tilt_bands(self, s: Array) -> tuple[float, Array, Array] | None:
         """With P = L Lᵀ and X = 2 Lᵀ S L / ν, the tilted spectra are L (1 - X)⁻¹ Lᵀ."""
-        forms, root, spectra = self.forms, self.band_roots, self.untilted.spectra
-        dof = forms.dof
-        if forms.n_tracers == 1:  # the same, in a fifth of the time
+        quadratic, root, spectra = self.quadratic, self.band_roots, self.untilted.spectra
+        dof = quadratic.dof
+        if quadratic.n_tracers == 1:  # the same, in a fifth of the time
             x = s.dot(self._x_per_s)
             if not x.max(initial=0) < 1:
                 return None
             log_terms, shift = np.log1p(-x) + x, spectra * (x / (1 - x))
-            mean = forms.one_tracer_kernels.dot(shift[0, 0])
+            mean = quadratic.one_tracer_kernels.dot(shift[0, 0])
         else:
-            half = np.einsum("kjb,jlb->klb", forms.weights(s) / dof, root)
+            half = np.einsum("kjb,jlb->klb", quadratic.weights(s) / dof, root)
             half = np.einsum("kib,klb->ilb", root, half)
             if (swept := _sweep(half + half.transpose(1, 0, 2))) is None:
                 return None
             log_terms, shift = swept[0], np.einsum("ikb,klb->ilb", root, swept[1])
             shift = np.einsum("ilb,jlb->ijb", shift, root)
-            mean = forms.project(shift)
+            mean = quadratic.project(shift)
         return -0.5 * log_terms.dot(dof), mean, spectra + shift
 
     def _draw_bands(self, count: int, rng: np.random.Generator) -> Array:
@@ -311,7 +311,7 @@ class Distribution:
         No Wishart distribution has a fractional ν below the number of tracers. There the
         nearest whole ν stands in, scaled to the right covariance.
         """
-        size, wanted = self.forms.n_tracers, self.area * self.forms.dof
+        size, wanted = self.quadratic.n_tracers, self.area * self.quadratic.dof
         dof = np.where(wanted > size - 1, wanted, np.maximum(wanted.round(), 1))[:, None]
         left = np.maximum(dof - np.arange(size), 0)
         factor = np.tril(rng.standard_normal((count, len(dof), size, size)), -1)
@@ -325,13 +325,13 @@ class Distribution:
 
     @cached_property
     def _x_per_s(self) -> Array:
-        return self.forms.one_tracer_kernels * (
+        return self.quadratic.one_tracer_kernels * (
             self.untilted.spectra[0] * self._sigma_per_power**2
         )
 
     @cached_property
     def _sigma_per_power(self) -> Array:
-        return np.sqrt(2 / self.forms.dof)
+        return np.sqrt(2 / self.quadratic.dof)
 
 
 def correlations(matrices: Array) -> tuple[Array, Array]:

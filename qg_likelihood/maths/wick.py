@@ -6,7 +6,7 @@ independent, and those of band g have the powers P_g^ab between the tracers, the
     Cov(x, x′) = Σ_gh Σ_(n in g, m in h) A_nm [A′_nm P_g^ac P_h^bd + A′_mn P_g^ad P_h^bc].
 
 The inner sums depend on the survey alone, and are kept as `Products`. Tracers that share a
-*footprint* share their matrices A. A *form* is one such matrix, or the transpose of one.
+*footprint* share their matrices A.
 """
 
 import math
@@ -32,9 +32,9 @@ class Products:
         [footprint, band]: the share of a tracer's noise power that is added to that.
     across, mixing
         [band, band, k, l]: the sums between any two of the first bands, for a basis of
-        matrices A^k. A form is Σ `mixing`[form, k] A^k.
+        matrices A^k. Matrix i is Σ `mixing`[i, k] A^k.
     within
-        [band, form, form]: the sums within each of the last bands.
+        [band, matrix, matrix]: the sums within each of the last bands.
     """
 
     signal: Array
@@ -55,6 +55,13 @@ class Products:
         )
 
 
+def pair_rows(count: int) -> Indices:
+    """[tracer, tracer]: the row of each pair among the spectra 11, 12, .., 22, .."""
+    rows, upper = np.zeros((count, count), dtype=np.intp), np.triu_indices(count)
+    rows[upper] = rows[upper[::-1]] = range(len(upper[0]))
+    return rows
+
+
 class _Block(NamedTuple):
     """The covariance between two sets of entries, as [pair ab, pair cd, row, column].
 
@@ -70,27 +77,25 @@ class _Block(NamedTuple):
 
 
 class Entries:
-    """The entries of a ξ: each is one of the `forms`, for one of the `pairs` of tracers.
+    """The entries of a ξ: each is one of the `matrices`, for one of the `pairs` of tracers.
 
-    Tracers count from 0, and each has one of the `footprints`. A form's rows belong to the
-    first of the pair. `flipped` gives the transpose of each form.
+    Tracers count from 0, and each has one of the `footprints`. Rows belong to the first of
+    the pair. `flipped` gives the transpose of each matrix.
     """
 
     def __init__(
-        self, forms: Indices, pairs: Indices, footprints: Indices, flipped: Indices
+        self, matrices: Indices, pairs: Indices, footprints: Indices, flipped: Indices
     ) -> None:
-        self.forms, self.pairs, self.flipped = forms, pairs, flipped
+        self.matrices, self.pairs, self.flipped = matrices, pairs, flipped
         self.footprints, self.upper = footprints, np.triu_indices(len(footprints))
-        #: The row of each two tracers among the spectra: 11, 12, .., 22, ..
-        self.row = np.zeros((len(footprints),) * 2, dtype=np.intp)
-        self.row[self.upper] = self.row[self.upper[::-1]] = range(len(self.upper[0]))
+        self.row = pair_rows(len(footprints))
         sets = []
         for ends in np.unique(footprints[pairs], axis=0):
             entries = np.flatnonzero((footprints[pairs] == ends).all(axis=1))
             own, pair = np.unique(pairs[entries], axis=0, return_inverse=True)
-            used, form = np.unique(forms[entries], return_inverse=True)
-            sets.append((entries, own, pair.ravel(), used, form))
-        self._places, start = np.empty((len(forms),) * 2, dtype=np.intp), 0
+            used, matrix = np.unique(matrices[entries], return_inverse=True)
+            sets.append((entries, own, pair.ravel(), used, matrix))
+        self._places, start = np.empty((len(matrices),) * 2, dtype=np.intp), 0
         self.blocks: list[_Block] = []
         for one, other in combinations_with_replacement(sets, 2):
             (down, first, p, rows, i), (along, second, q, columns, j) = one, other
@@ -127,11 +132,11 @@ class Wick:
         for rows, columns, *_ in entries.blocks:
             both = columns, entries.flipped[columns]
             if len(products.across):
-                self._mixing.append([products.mixing[forms] for forms in (rows, *both)])
+                self._mixing.append([products.mixing[own] for own in (rows, *both)])
             if count := len(products.within):
                 direct, crossed = (
-                    products.within[:, rows[:, None], forms].reshape(count, -1).copy()
-                    for forms in both
+                    products.within[:, rows[:, None], own].reshape(count, -1).copy()
+                    for own in both
                 )
                 self._within.append(
                     (direct, None if (direct == crossed).all() else crossed)

@@ -129,6 +129,22 @@ def test_on_cells_a_map_has_the_moments_of_dense_matrices(monkeypatch, name):
     assert error < FEW_CELLS
 
 
+@pytest.mark.parametrize("kept", [1, 0.3], ids=["whole", "sparse"])
+def test_on_cells_with_power_beyond_the_pixel_scale(monkeypatch, kept):
+    """Such power reaches the bins by the lattice's aliases, and through the holes."""
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(300, 20, 48))
+    ell = np.arange(1.0, 101)
+    table = np.column_stack([ell, ell**-1.2 * np.exp(-((ell / 90) ** 4))])
+    mask = cap(16, 70 if kept == 1 else 130) * (
+        np.random.default_rng(1).random(3072) < kept
+    )
+    given = masked(mask=mask, edges=[4, 8, 13, 22], tracers=[{"spin": 0}], remove="mean")
+    shift, error = worst_errors(given | {"spectrum": {"file": table, "pivot": 8}}, 100)
+    assert shift < 0.05
+    assert error < 0.1
+
+
 def test_under_holes_a_white_sky_scatters_as_noise_does(monkeypatch):
     """A mode loses to the holes what they scatter into it from smaller scales."""
     monkeypatch.setattr(sky, "MASK", sky.Resolution(100, 25, 48))

@@ -330,8 +330,8 @@ class AngularField(BinnedField):
     def _sky(self) -> Sky:
         first = np.unique(self.footprints, return_index=True)[1]
         return Sky(
-            forms=self.forms,
-            edges=np.minimum(self.forms.bins.edges * self.radians, math.pi),
+            matrices=self.matrices,
+            edges=np.minimum(self.matrices.bins.edges * self.radians, math.pi),
             tracers=[self.observed[tracer] for tracer in first],
             area=self.solid_angle,
             on_pixels=self.estimator == "map",
@@ -351,7 +351,7 @@ class AngularField(BinnedField):
         return nodes, sparse.csr_array(sparse.vstack([empty, matrix]))
 
     def _last_multipole(self) -> int:
-        edges = np.minimum(self.all_bins.shapes()[0].edges * self.radians, math.pi)
+        edges = np.minimum(self.all_bins.distinct()[0].edges * self.radians, math.pi)
         finest = min(edges[edges > 0].min(), 3 * np.diff(edges).min())
         if self.estimator == "map":  # a bin from zero starts at the nearest pixel
             pixel = math.sqrt(self.observed[0].mask.pixel_area)

@@ -17,16 +17,15 @@ from qg_likelihood._support.arrays import (
     read_only,
 )
 from qg_likelihood.fields.base import SpectralField
-from qg_likelihood.fields.binned.bins import Bins, Forms
+from qg_likelihood.fields.binned.bins import BinMatrices, Bins
 from qg_likelihood.fields.binned.response import Response
-from qg_likelihood.maths.matching import Matched, Stretch
+from qg_likelihood.maths.matching import LinearMap, Matched
 from qg_likelihood.maths.quadratic_forms import (
     Distribution,
     QuadraticForms,
     SurveyModes,
-    correlations,
 )
-from qg_likelihood.maths.wick import Entries
+from qg_likelihood.maths.wick import Entries, pair_rows
 
 #: A mean that moves by more than so many σ, unless it is modelled, gets a warning.
 NOTABLE_SHIFT = 0.3
@@ -85,11 +84,11 @@ class BinnedField(SpectralField):
 
     @abstractmethod
     def _respond(self) -> Response:
-        """The mean of each of the `forms`."""
+        """The mean of each of the `matrices`."""
 
     @abstractmethod
     def _find_modes(self, fiducial: Array | None) -> SurveyModes:
-        """The modes behind each of the `forms`, for spectra[pair, node] like these."""
+        """The modes behind each of the `matrices`, for spectra[pair, node] like these."""
 
     @property
     def footprints(self) -> Indices:
@@ -102,9 +101,9 @@ class BinnedField(SpectralField):
         return False
 
     @before_cuts
-    def forms(self) -> Forms:
-        """The distinct quadratic forms of `all_bins`."""
-        return Forms.of(self.all_bins, self.footprints)
+    def matrices(self) -> BinMatrices:
+        """The distinct matrices of `all_bins`."""
+        return BinMatrices.of(self.all_bins, self.footprints)
 
     @property
     def spins(self) -> Indices:
@@ -277,9 +276,9 @@ class BinnedField(SpectralField):
         """The `distribution`, stretched to have the `covariance`."""
         modes = self.distribution(mode_powers, noise, area)
         if self._modes.exact is None:
-            return Matched(modes, Stretch())
+            return Matched(modes, LinearMap())
         exact = self.covariance(mode_powers, noise) / area
-        return Matched(modes, Stretch.between(exact, modes.covariance))
+        return Matched(modes, LinearMap.between(exact, modes.covariance))
 
     def variances(self, mode_powers: Array) -> Array:
         """The diagonal of `covariance`."""
@@ -302,10 +301,10 @@ class BinnedField(SpectralField):
 
     def _at_entries(self, mode_powers: Array, weights: Array) -> Array:
         by_pair = self._by_pair(mode_powers)
-        by_form = (by_pair.reshape(-1, len(weights.T)) @ weights.T).reshape(
+        by_matrix = (by_pair.reshape(-1, len(weights.T)) @ weights.T).reshape(
             *by_pair.shape[:-1], len(weights)
         )
-        return by_form[..., self._pair_of_entries, self._form_of_entries]
+        return by_matrix[..., self._pair_of_entries, self._matrix_of_entries]
 
     def _by_pair(self, mode_powers: Array) -> Array:
         count, nodes = self._pair_index[-1, -1] + 1, len(self._nodes)
@@ -313,14 +312,11 @@ class BinnedField(SpectralField):
 
     @cached_property
     def _pair_index(self) -> Indices:
-        index = np.zeros((self.n_tracers, self.n_tracers), dtype=np.intp)
-        first, second = np.triu_indices(self.n_tracers)
-        index[first, second] = index[second, first] = np.arange(len(first))
-        return index
+        return pair_rows(self.n_tracers)
 
     @cached_property
-    def _form_of_entries(self) -> Indices:
-        return self.forms.of_entries[self.positions]
+    def _matrix_of_entries(self) -> Indices:
+        return self.matrices.of_entries[self.positions]
 
     @cached_property
     def _pair_of_entries(self) -> Indices:
@@ -330,7 +326,7 @@ class BinnedField(SpectralField):
     def _noise_offset(self) -> Array:
         first, second = self.pairs.T - 1
         noise = np.where(first == second, self.noise_powers[first], 0.0)
-        return noise * self._response.offset[self._form_of_entries]
+        return noise * self._response.offset[self._matrix_of_entries]
 
     @before_cuts
     def _weights(self) -> Array:
@@ -338,8 +334,8 @@ class BinnedField(SpectralField):
 
     @cached_property
     def _quadratic_forms(self) -> QuadraticForms:
-        pairs, flipped = self.forms.pairs[self.positions], self.forms.flipped
-        entries = Entries(self._form_of_entries, pairs, self.footprints, flipped)
+        pairs, flipped = self.matrices.pairs[self.positions], self.matrices.flipped
+        entries = Entries(self._matrix_of_entries, pairs, self.footprints, flipped)
         return QuadraticForms(self._modes, entries)
 
     @property

@@ -37,7 +37,7 @@ PAIR_ORDERS: dict[str, Callable[[Indices, Indices], tuple[np.ndarray, ...]]] = {
 
 def statistic_named(name: str) -> str | None:
     """The statistic on the sky that a column or a table of this name holds, if any."""
-    found = (s for s, form in _SPELLINGS.items() if re.fullmatch(form, name.lower()))
+    found = (s for s, spelt in _SPELLINGS.items() if re.fullmatch(spelt, name.lower()))
     return next(found, None)
 
 
@@ -93,7 +93,7 @@ class Bins:
             found.setdefault((statistic, a, b), []).append(row)
         return {block: np.array(rows) for block, rows in found.items()}
 
-    def shapes(self) -> tuple[Self, Indices]:
+    def distinct(self) -> tuple[Self, Indices]:
         """One entry for each distinct statistic and edges, and which of them each has."""
         keys = self.to_array()[:, [0, 3, 4]]
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -112,17 +112,17 @@ class Bins:
 
 
 @dataclass(frozen=True, eq=False)
-class Forms:
-    """The distinct quadratic forms behind some entries, followed by their transposes.
+class BinMatrices:
+    """The distinct matrices M of some entries ξ = dᵀ M d, and then their transposes.
 
     Attributes
     ----------
     bins
-        An entry that has each form.
+        An entry that has each matrix.
     ends, flipped
         The footprints of its rows and of its columns; and the index of its transpose.
     of_entries, pairs
-        Each entry's form, and the tracers of its rows and of its columns, from 0.
+        Each entry's matrix, and the tracers of its rows and of its columns, from 0.
     """
 
     bins: Bins
@@ -133,7 +133,7 @@ class Forms:
 
     @classmethod
     def of(cls, bins: Bins, footprints: Indices) -> Self:
-        """For tracers with these `footprints`. The later one gets a form's rows."""
+        """For tracers with these `footprints`. The later one gets a matrix's rows."""
         pairs = bins.pairs - 1
         swapped = np.less(*footprints[pairs].T)
         pairs = np.where(swapped[:, None], pairs[:, ::-1], pairs)
@@ -151,7 +151,7 @@ class Forms:
         )
 
     def alike(self) -> list[Indices]:
-        """The forms of each statistic and pair of footprints, without the transposes."""
+        """The matrices of each statistic and pair of footprints, without the transposes."""
         blocks = Bins(self.bins.statistics, self.ends.copy(), self.bins.edges).blocks()
         return [rows for (_, u, v), rows in blocks.items() if u >= v]
 

@@ -106,13 +106,15 @@ class Footprints(ABC):
 
     def power(self, first: Array, second: Array) -> Array:
         """Σ_m of the product of two maps' coefficients, for ℓ from 0."""
-        for values in first, second:
-            if (key := checksum({"": values})) not in self._transforms:
-                self._transforms[key] = self._transform(values)
-        (a, ell), (b, _) = (self._transforms[checksum({"": v})] for v in (first, second))
+        (a, ell), (b, _) = map(self._known_transform, (first, second))
         used = np.unique(ell)
         sums = np.bincount(ell, (a * b.conj()).real)[used] / np.gradient(used)
         return np.interp(np.arange(used[-1] + 1), used, sums)
+
+    def _known_transform(self, values: Array) -> tuple[np.ndarray, Indices]:
+        if (key := checksum({"": values})) not in self._transforms:
+            self._transforms[key] = self._transform(values)
+        return self._transforms[key]
 
     def whole_power(self, first: Array, second: Array) -> Array:
         """The same, rolled off. For areas, edges add a tail of ℓ⁻², up to ∫ f g."""

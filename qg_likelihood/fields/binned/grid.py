@@ -23,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.fields.binned.bins import WIGNER, Forms
+from qg_likelihood.fields.binned.bins import WIGNER, BinMatrices
 from qg_likelihood.fields.binned.footprint import Cells, Footprints, Masks, Rings, spread
 from qg_likelihood.fields.binned.mask import edge_cosines
 from qg_likelihood.fields.binned.response import roll_off
@@ -51,7 +51,7 @@ class Operator(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Grid:
-    """Each form is Σ `mixing`[form, k] `operators`[k]. `flipped`[k] is k's transpose.
+    """Matrix i is Σ `mixing`[i, k] `operators`[k]. `flipped`[k] is k's transpose.
 
     Attributes
     ----------
@@ -147,11 +147,11 @@ def inner(left: np.ndarray, right: np.ndarray) -> Array:
 
 
 def pixel_operators(
-    masks: Masks, forms: Forms, edges: Array, pairs: Array
+    masks: Masks, matrices: BinMatrices, edges: Array, pairs: Array
 ) -> list[Operator]:
-    """One for each form, given Σ W B W. Single precision halves the work."""
+    """One for each matrix, given Σ W B W. Single precision halves the work."""
     keys = [
-        (str(name), *own) for name, own in zip(forms.bins.statistics, edges, strict=True)
+        (str(name), *own) for name, own in zip(matrices.bins.statistics, edges, strict=True)
     ]
     parts: dict[tuple, list[sparse.csr_array]] = {key: [] for key in keys}
     points, start = masks.points(), 0
@@ -167,21 +167,24 @@ def pixel_operators(
             block = phases, columns.astype(np.int32), pointers
             found.append(sparse.csr_array(block, (end - start, len(points))))
         start = end
-    matrices = {key: sparse.vstack(parts.pop(key), "csr") for key in list(parts)}
-    for matrix in matrices.values():
+    stacked = {key: sparse.vstack(parts.pop(key), "csr") for key in list(parts)}
+    for matrix in stacked.values():
         matrix.resize(len(points), len(points))
     operators = [
-        Operator(key[0], (u, v), matrices[key], 1 / total)
-        for key, (u, v), total in zip(keys, forms.ends, pairs, strict=True)
+        Operator(key[0], (u, v), stacked[key], 1 / total)
+        for key, (u, v), total in zip(keys, matrices.ends, pairs, strict=True)
     ]
     return [
         own if k <= other else _transposed(operators[other])
-        for k, (own, other) in enumerate(zip(operators, forms.flipped, strict=True))
+        for k, (own, other) in enumerate(zip(operators, matrices.flipped, strict=True))
     ]
 
 
 def on_pixels(
-    masks: Masks, forms: Forms, operators: list[Operator], fade: tuple[float, float]
+    masks: Masks,
+    matrices: BinMatrices,
+    operators: list[Operator],
+    fade: tuple[float, float],
 ) -> Grid:
     """The map's own pixels."""
     return Grid(
@@ -192,14 +195,18 @@ def on_pixels(
         white=np.full(len(masks.pixels), 1 / masks.point_area),
         fitted=masks.fitted,
         operators=operators,
-        flipped=forms.flipped,
+        flipped=matrices.flipped,
         mixing=np.eye(len(operators)),
         fade=fade,
     )
 
 
 def on_cells(
-    footprints: Footprints, cells: Cells, forms: Forms, edges: Array, rings: list[Rings]
+    footprints: Footprints,
+    cells: Cells,
+    matrices: BinMatrices,
+    edges: Array,
+    rings: list[Rings],
 ) -> Grid:
     """Bins far smaller than a cell look alike, so that fewer operators will do."""
 
@@ -208,9 +215,9 @@ def on_cells(
 
     weights, blocks, flipped = binned(footprints.weights), [], []
     operators: list[Operator] = []
-    sums = _row_sums(footprints, cells, forms, edges)
-    for rows in forms.alike():
-        name, (u, v) = str(forms.bins.statistics[rows[0]]), forms.ends[rows[0]]
+    sums = _row_sums(footprints, cells, matrices, edges)
+    for rows in matrices.alike():
+        name, (u, v) = str(matrices.bins.statistics[rows[0]]), matrices.ends[rows[0]]
         kernels, diagonals = zip(
             *(_resolved(cells, weights[[u, v]], name, rings[k], sums.get(k)) for k in rows),
             strict=True,
@@ -236,7 +243,7 @@ def on_cells(
         blocks.append(np.eye(len(edges))[:, rows] @ (vectors * norms))
         if u != v:
             operators += map(_transposed, own)
-            blocks.append(blocks[-1][forms.flipped])
+            blocks.append(blocks[-1][matrices.flipped])
             flipped += [place + len(own) for place in places]
         flipped += places
     mean = footprints.mean_weights
@@ -285,7 +292,7 @@ def _resolved(
 
 
 def _row_sums(
-    footprints: Footprints, cells: Cells, forms: Forms, edges: Array
+    footprints: Footprints, cells: Cells, matrices: BinMatrices, edges: Array
 ) -> dict[int, np.ndarray]:
     """Σ_q B W_q of the bins that are a few pixels wide, averaged in each cell; or NaN.
 
@@ -307,15 +314,15 @@ def _row_sums(
         for row, k in zip(sums, near, strict=True):
             upper, lower = edge_cosines(edges[k])
             inside = (cosines <= upper) & (cosines > lower)
-            phases = (-turns[inside]) ** (_ROW_SPIN[forms.bins.statistics[k]] // 2)
-            terms = masks.point_area * masks.weights[forms.ends[k, 1], q[inside]] * phases
+            phases = (-turns[inside]) ** (_ROW_SPIN[matrices.bins.statistics[k]] // 2)
+            terms = masks.weights[matrices.ends[k, 1], q[inside]] * phases
             np.add.at(row, centres.searchsorted(p[inside]), terms)
     shares, found = cells.shares[:, centres], {}
     for row, k in zip(sums, near, strict=True):
-        own = masks.weights[forms.ends[k, 0], centres]
-        row = row if _ROW_SPIN[forms.bins.statistics[k]] else row.real
+        own = masks.weights[matrices.ends[k, 0], centres]
+        row = row if _ROW_SPIN[matrices.bins.statistics[k]] else row.real
         with np.errstate(invalid="ignore"):
-            found[int(k)] = (shares @ (own * row)) / (shares @ own)
+            found[int(k)] = masks.point_area * (shares @ (own * row)) / (shares @ own)
     return found
 
 

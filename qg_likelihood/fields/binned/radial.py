@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from scipy.special import spherical_jn
 
 from qg_likelihood._support import limits, options
@@ -93,8 +94,8 @@ class RadialField(BinnedField):
         return (0.75 * np.diff(edges**4) / np.diff(edges**3))[:, 0]
 
     def _respond(self) -> Response:
-        nodes = interpolate(self._shells.k, self._table_range)[0]
-        return Response.plain(nodes, self._shells.weights(taper=self.k_max is None))
+        weights = self._shells.weights(taper=self.k_max is None)
+        return Response.plain(self._interpolation[1], weights)
 
     def _find_modes(self, fiducial: Array | None) -> SurveyModes:
         """Bands of shells. White noise gives a bin the variance 2 N² / (V × its volume)."""
@@ -106,19 +107,23 @@ class RadialField(BinnedField):
         return shells.bands(shells.band_starts()).joined(tail)
 
     @cached_property
-    def _shells(self) -> Shells:
+    def _interpolation(self) -> tuple[Array, Array, sparse.csr_array]:
+        """The shells' walls, the nodes, and the matrix from the nodes to the shells."""
         edges = self.all_bins.edges
         finest = min(edges[edges > 0].min(), 3 * np.diff(edges).min())
         walls = self._shell_walls(self.k_max or 100 / finest, len(edges))
+        return walls, *interpolate((walls[1:] + walls[:-1]) / 2, self._table_range)
+
+    @cached_property
+    def _shells(self) -> Shells:
+        edges, (walls, _, interpolation) = self.all_bins.edges, self._interpolation
         k = (walls[1:] + walls[:-1]) / 2
         density = k**2 * np.diff(walls) / (2 * math.pi**2)
         kernels = np.empty((len(edges), len(k)))
         for row, r in zip(kernels, edges[..., None], strict=True):
             inner, outer = r**2 * spherical_jn(1, k * r) / k
             row[:] = density * 3 * (outer - inner) / (r[1] ** 3 - r[0] ** 3)
-        return Shells(
-            k, self.volume * density, kernels, interpolate(k, self._table_range)[1]
-        )
+        return Shells(k, self.volume * density, kernels, interpolation)
 
     def _shell_walls(self, k_max: float, n_bins: int) -> Array:
         """Even in log k at first, and then even in k, so as to follow every oscillation."""

@@ -42,7 +42,7 @@ _BLOCK, _FEWEST = 2**22, 8
 
 
 def constraint(grid: Grid) -> tuple[Array, Array]:
-    """What Π adds to each form's mean: [form, ℓ and then white], and [form] for the noise.
+    """What Π adds to the mean: [matrix, ℓ and then white], and [matrix] for the noise.
 
     With the fitted maps T, it is -tr[(M T - ½ W T T†M T)† Q W T] for M and its transpose.
     """
@@ -122,10 +122,10 @@ def leading_modes(
     noise = white * seen / (grid.white @ looks).clip(1e-300)
     starts = np.unique([0, *_BAND_GROWTH ** np.arange(math.log(count, _BAND_GROWTH)) // 1])
     starts, dof = starts.astype(np.intp), np.diff(starts, append=count)
-    forms = np.array(
+    matrices = np.array(
         [inner(maps[own.ends[0]], image) for own, image in _images(grid, maps)]
     )
-    kernels, across = _split(forms, starts)
+    kernels, across = _split(matrices, starts)
     signal = np.add.reduceat(np.column_stack([shares / spectrum, white]), starts)
     products = Products(
         signal=signal / dof[:, None] @ powers,
@@ -149,15 +149,16 @@ def _images(grid: Grid, maps: list[np.ndarray]) -> Iterator[tuple]:
         yield from zip(some, grid.apply(maps, some), strict=True)
 
 
-def _split(forms: Array, starts: Indices) -> tuple[Array, Array]:
+def _split(matrices: Array, starts: Indices) -> tuple[Array, Array]:
     """Each band's sum of the diagonal, and the products of all that this leaves."""
-    diagonal, dof = np.einsum("kii->ki", forms), np.diff(starts, append=forms.shape[1])
+    diagonal = np.einsum("kii->ki", matrices)
+    dof = np.diff(starts, append=matrices.shape[1])
     kernels = np.add.reduceat(diagonal, starts, axis=1)
     diagonal -= (kernels / dof).repeat(dof, axis=1)
     bands = [slice(*ends) for ends in pairwise([*starts, None])]
-    across = np.empty((len(bands), len(bands), len(forms), len(forms)))
+    across = np.empty((len(bands), len(bands), len(matrices), len(matrices)))
     for g, h in np.ndindex(across.shape[:2]):
-        rows = forms[:, bands[g], bands[h]].reshape(len(forms), -1)
+        rows = matrices[:, bands[g], bands[h]].reshape(len(matrices), -1)
         across[g, h] = rows @ rows.T
     return kernels, across
 

@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.fields.binned.angular import AngularField
 from qg_likelihood.fields.binned.base import BinnedField
-from qg_likelihood.maths.matching import Matched, Stretch
+from qg_likelihood.maths.matching import LinearMap, Matched
 
 #: The most rows of one pair of tracers that the fit looks at.
 _MOST_ROWS = 100
@@ -93,9 +93,9 @@ class Scatter:
         self.covariance = given[0] if given else own
         if not field.has_mask:
             own = field.distribution(mode_powers, self._noise, self._area).covariance
-        self._fixed = Stretch()
+        self._fixed = LinearMap()
         if own is not self.covariance:
-            self._fixed = Stretch.between(self.covariance, own)
+            self._fixed = LinearMap.between(self.covariance, own)
 
     def at(self, mode_powers: Array) -> Matched:
         """Raises `LinAlgError` if this spectrum leaves ξ without a density."""
@@ -103,7 +103,7 @@ class Scatter:
         if not self._field.has_mask:
             return Matched(self._field.distribution(*state), self._fixed)
         own = self._field.matched(*state)
-        return Matched(own.modes, own.stretch.after(self._fixed))
+        return Matched(own.modes, own.linear_map.after(self._fixed))
 
     def simulate(self, mode_powers: Array, rng: np.random.Generator) -> Array:
         """One ξ for each row of powers."""

@@ -20,7 +20,7 @@ from scipy import sparse
 from qg_likelihood._support.arrays import Array
 from qg_likelihood.errors import InputError
 from qg_likelihood.fields.binned import reduction
-from qg_likelihood.fields.binned.bins import WIGNER, Forms
+from qg_likelihood.fields.binned.bins import WIGNER, BinMatrices
 from qg_likelihood.fields.binned.footprint import (
     Footprints,
     Masks,
@@ -71,7 +71,7 @@ _NO_PAIRS = 1e-4
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sky:
-    """These `forms`, with their `edges` in radians, and one of the `tracers` per footprint.
+    """These `matrices`, with `edges` in radians, and one of the `tracers` per footprint.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Sky:
         Whether the sum over ℓ rolls off before its end.
     """
 
-    forms: Forms
+    matrices: BinMatrices
     edges: Array
     tracers: list[Tracer]
     area: float
@@ -96,8 +96,8 @@ class Sky:
     taper: bool
 
     def response(self) -> Response:
-        """The mean of each form."""
-        (first, second), count = self.forms.ends.T, self.windows.shape[1]
+        """The mean of each matrix."""
+        (first, second), count = self.matrices.ends.T, self.windows.shape[1]
         kernels = self._kernels[0, :, :count]
         taper = roll_off(np.linspace(0, 1, count), 0.5, 1.0) if self.taper else 1.0
         smoothed = kernels * self.windows[first] * self.windows[second]
@@ -112,7 +112,8 @@ class Sky:
         grid = self._grid(4 * self._resolution.cells)
         (by_ell, noise), powers = reduction.constraint(grid), self._powers_on(grid)
         signal = [
-            own @ powers[*ends] for own, ends in zip(by_ell, self.forms.ends, strict=True)
+            own @ powers[*ends]
+            for own, ends in zip(by_ell, self.matrices.ends, strict=True)
         ]
         return Response(self.nodes, weights, np.array(signal), noise)
 
@@ -158,11 +159,11 @@ class Sky:
             fade = (
                 (start, end) if reach > end else (max(start, reach), max(start, reach) + 1)
             )
-            return on_pixels(footprints, self.forms, self._pixel_operators, fade)
+            return on_pixels(footprints, self.matrices, self._pixel_operators, fade)
         if self.on_pixels:  # cells finer than the pixels would resolve what is not there
             cells = min(cells, footprints.weights.shape[1] // 2)
         return on_cells(
-            footprints, footprints.cells(cells), self.forms, self.edges, self._rings
+            footprints, footprints.cells(cells), self.matrices, self.edges, self._rings
         )
 
     def _powers_on(self, grid: Grid) -> Array:
@@ -187,7 +188,7 @@ class Sky:
         ell = np.arange(self._kernels.shape[2])
         lost = [math.isqrt(REMOVALS[t.remove or "none"]) for t in self.tracers]
         return SmallScales(
-            forms=self.forms,
+            matrices=self.matrices,
             edges=self.edges,
             footprints=self._footprints,
             spins=np.array([tracer.spin for tracer in self.tracers]),
@@ -201,7 +202,7 @@ class Sky:
 
     @cached_property
     def _kernels(self) -> Array:
-        """[use, form, ℓ]: (2ℓ + 1)/4π ⟨d(ℓ)⟩ for the mean, and then `SmallScales.kernels`.
+        """[use, matrix, ℓ]: (2ℓ + 1)/4π ⟨d(ℓ)⟩ for the mean, then `SmallScales.kernels`.
 
         Noise needs them for as far as any cells reach, even if the spectrum ends sooner.
         """
@@ -212,18 +213,18 @@ class Sky:
                 math.ceil(math.sqrt(4 * math.pi * self._resolution.cells / self.area)),
             )
         kernels = np.empty((2, len(self.edges), count))
-        for rows in self.forms.alike():
+        for rows in self.matrices.alike():
             for row in rows:
                 rings = self._rings[row]
                 shares, name = (
                     rings.pairs / rings.pairs.sum(),
-                    self.forms.bins.statistics[row],
+                    self.matrices.bins.statistics[row],
                 )
                 weights = shares, shares * np.sqrt(self.area / rings.density.clip(1e-300))
                 kernels[:, row] = weights @ ring_averages(
                     *WIGNER[name], rings.edges, count - 1
                 )
-            kernels[:, self.forms.flipped[rows]] = kernels[:, rows]
+            kernels[:, self.matrices.flipped[rows]] = kernels[:, rows]
         return kernels * (2 * np.arange(count) + 1) / (4 * math.pi)
 
     @cached_property
@@ -240,7 +241,7 @@ class Sky:
                 for e, a in zip(self.edges, areas, strict=True)
             ]
         found: dict[Any, Rings] = {}
-        ends, w = np.sort(self.forms.ends), footprints.weights
+        ends, w = np.sort(self.matrices.ends), footprints.weights
         for own in np.unique(ends, axis=0):
             rows = np.flatnonzero((ends == own).all(axis=1))
             edges, which = np.unique(self.edges[rows], axis=0, return_inverse=True)
@@ -253,7 +254,7 @@ class Sky:
         for row, least in enumerate(_NO_PAIRS * areas * roots[ends].prod(axis=1)):
             if found[row].pairs.sum() <= least:
                 raise InputError(
-                    f"the mask has no pairs for {self.forms.bins.describe(row)}. Check "
+                    f"the mask has no pairs for {self.matrices.bins.describe(row)}. Check "
                     f"`unit`, and use bins between the size of "
                     f"{'a pixel' if self.on_pixels else 'zero'} and that of the mask."
                 )
@@ -269,7 +270,7 @@ class Sky:
     @cached_property
     def _pixel_operators(self) -> list[Operator]:
         assert isinstance(self._footprints, Masks)
-        return pixel_operators(self._footprints, self.forms, self.edges, self._pairs)
+        return pixel_operators(self._footprints, self.matrices, self.edges, self._pairs)
 
     @cached_property
     def _footprints(self) -> Footprints | None:
@@ -291,7 +292,7 @@ class Sky:
         centres = spread(len(masks.pixels), 50)
         pairs = sum(len(p) for p, *_ in masks.pairs(centres, self.edges.max()))
         in_all = pairs * len(masks.pixels) / len(centres)
-        return keeps_pixels(self.tracers, set(self.forms.bins.statistics), in_all)
+        return keeps_pixels(self.tracers, set(self.matrices.bins.statistics), in_all)
 
     @property
     def _resolution(self) -> Resolution:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.fields.binned.bins import SPINS, Forms
+from qg_likelihood.fields.binned.bins import SPINS, BinMatrices
 from qg_likelihood.fields.binned.footprint import Footprints, Masks, ring_areas
 from qg_likelihood.fields.binned.response import BAND_WIDTH, Shells, band_sums, white_tail
 from qg_likelihood.maths.quadratic_forms import SurveyModes, correlations
@@ -38,12 +38,12 @@ class SmallScales:
     Attributes
     ----------
     kernels, pairs
-        [form, ℓ]: (2ℓ + 1)/4π ⟨d^ℓ √(area / p)⟩. [form]: Σ W B W.
+        [matrix, ℓ]: (2ℓ + 1)/4π ⟨d^ℓ √(area / p)⟩. [matrix]: Σ W B W.
     kept
         [footprint, ℓ]: 0 for the multipoles that the whole sky has lost.
     """
 
-    forms: Forms
+    matrices: BinMatrices
     edges: Array
     footprints: Footprints | None
     spins: Indices
@@ -68,13 +68,15 @@ class SmallScales:
         signal, ell = [own + foreign], [starts]
         counted = (kernels / self._dof[:count]) @ kernels.T
         if 2 in self.spins:
-            signs = np.array([_B_MODE_SIGN.get(s, 0.0) for s in self.forms.bins.statistics])
+            signs = np.array(
+                [_B_MODE_SIGN.get(s, 0.0) for s in self.matrices.bins.statistics]
+            )
             b_modes, b_starts = self._banded(kernels * signs[:, None], 2, _B_MODE_WIDTH)
             nearest = foreign[:, :, starts.searchsorted(b_starts).clip(max=len(starts) - 1)]
             signal.append(np.where((b_starts >= first)[:, None], nearest, self._aliased))
             modes, ell = modes.joined(b_modes), [starts, b_starts]
             # White noise does not correlate the statistics of different spins.
-            kinds = [sum(SPINS[name]) for name in self.forms.bins.statistics]
+            kinds = [sum(SPINS[name]) for name in self.matrices.bins.statistics]
             counted *= (1 + np.outer(signs, signs)) * np.equal.outer(kinds, kinds)
         # Beyond a map's Nyquist ℓ, the power repeats that below it.
         repeats = self.footprints is not None and self.footprints.on_pixels
@@ -169,20 +171,23 @@ class SmallScales:
         """Σ a a′ / ν up to infinite ℓ: bins covary by the pairs that they share."""
         low, high = 4 * math.pi * np.sin(self.edges.T / 2) ** 2
         shared = (np.minimum.outer(high, high) - np.maximum.outer(low, low)).clip(0)
-        statistics, scale = self.forms.bins.statistics, np.sqrt(self.pairs * (high - low))
+        statistics, scale = (
+            self.matrices.bins.statistics,
+            np.sqrt(self.pairs * (high - low)),
+        )
         components = 1 + np.isin(statistics, list(_B_MODE_SIGN))
         same = np.equal.outer(statistics, statistics)
         return same * components * shared / np.outer(scale, scale)
 
     @cached_property
     def _overlaps(self) -> tuple[Array, Array, Array]:
-        """How two forms covary, beside what they would under one mask of 0 and 1.
+        """How two matrices covary, beside what they would under one mask of 0 and 1.
 
         For the footprints uv and xy, that is the pairs of w_u w_x with w_v w_y, over the
-        forms' own. Also returns the part of it which all share, as c of c cᵀ; and for each
+        bin's own. Also returns the part of it which all share, as c of c cᵀ; and for each
         footprint, the white power that scatters ξ as its noise does.
         """
-        ends, size = self.forms.ends, len(self.edges)
+        ends, size = self.matrices.ends, len(self.edges)
         if not isinstance(masks := self.footprints, Masks):
             return np.ones((size, size)), np.ones(size), np.ones(len(self.spins))
         edges, which = np.unique(self.edges, axis=0, return_inverse=True)
