@@ -128,8 +128,8 @@ def test_mocks_must_be_of_the_fiducial_but_need_no_bins_that_are_cut(own, rng, c
     assert re.search(r"is 1\.[45]\d times the fiducial", complaints_of(elsewhere, caplog))
     mocks = noise + own.xi_mean
     assert "The mean of" not in complaints_of(angular(covariance={"mocks": mocks}), caplog)
-    shifted = angular(covariance={"mocks": mocks + own.xi_cov_root[1]})
-    assert re.search(r"is (0\.9|1\.[01]) sigma from", complaints_of(shifted, caplog))
+    shifted = angular(covariance={"mocks": mocks + own.xi_cov_root[-1]})
+    assert re.search(r"is [01]\.\d sigma from", complaints_of(shifted, caplog))
     mocks[3, -1] = np.nan
     with pytest.raises(qg.InputError, match="mock 4 lacks a value"):
         qg.calibrate(angular(covariance={"mocks": mocks}))

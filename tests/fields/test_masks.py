@@ -133,7 +133,7 @@ def test_on_cells_a_map_has_the_moments_of_dense_matrices(monkeypatch, name):
 def test_on_cells_with_power_beyond_the_pixel_scale(monkeypatch, kept):
     """Such power reaches the bins by the lattice's aliases, and through the holes."""
     monkeypatch.setattr(sky, "MOST_PAIRS", 0)
-    monkeypatch.setattr(sky, "MASK", sky.Resolution(300, 20, 48))
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(500, 20, 24))
     ell = np.arange(1.0, 101)
     table = np.column_stack([ell, ell**-1.2 * np.exp(-((ell / 90) ** 4))])
     mask = cap(16, 70 if kept == 1 else 130) * (
@@ -142,7 +142,18 @@ def test_on_cells_with_power_beyond_the_pixel_scale(monkeypatch, kept):
     given = masked(mask=mask, edges=[4, 8, 13, 22], tracers=[{"spin": 0}], remove="mean")
     shift, error = worst_errors(given | {"spectrum": {"file": table, "pivot": 8}}, 100)
     assert shift < 0.05
-    assert error < 0.1
+    assert error < FEW_CELLS
+
+
+def test_on_a_lattice_the_nearest_xi_minus_scatters_as_xi_plus_does(monkeypatch):
+    """The four nearest pixels do not average a spin of 4 away, even for longer waves."""
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(30, 10, 24))
+    given = masked("shear", mask=cap(32, 24), edges=[1.5, 2.3])
+    field = qg.calibrate(given, test_maps=False).field
+    powers = 1e-7 * np.exp(-(((field.wavenumbers - 33) / 3) ** 2))
+    exact = ExactMap(field, len(ELL)).moments(field.multipole_spectra(powers, len(ELL)))[1]
+    assert_allclose(field.variances(powers), exact.diagonal(), rtol=FEW_CELLS)
 
 
 def test_under_holes_a_white_sky_scatters_as_noise_does(monkeypatch):

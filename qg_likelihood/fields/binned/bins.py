@@ -17,6 +17,8 @@ STATISTICS = ("xi_plus", "xi_minus", "gamma_t", "w", "xi")
 SPINS = {"xi_plus": (2, 2), "xi_minus": (2, 2), "gamma_t": (2, 0), "w": (0, 0)}
 #: The indices of Wigner's d in each statistic.
 WIGNER = {"xi_plus": (2, 2), "xi_minus": (2, -2), "gamma_t": (2, 0), "w": (0, 0)}
+#: How the sum over a point's partners turns with the axes.
+ROW_SPIN = {"w": 0, "xi_plus": 0, "gamma_t": 2, "xi_minus": 4}
 MOST_BINS = 5000
 
 #: As TreeCorr, CosmoSIS and the surveys' tables spell each statistic, in lower case.

@@ -24,6 +24,9 @@ _RINGS = 16
 #: Pairs of pixels are counted up to so many pixels apart, around so many of the pixels.
 #: Further out, the lattice moves the number in a bin by about 0.1%.
 _LATTICE_RANGE, _CENTRES = 24, 8000
+#: Up to so many pixels apart, the number of partners that a pixel has in a bin changes
+#: across the sky by more than about 2%.
+UNEVEN_RANGE = 10
 #: A catalogue's mask is refined to this nside, so that its pixels act as areas.
 _FINE_NSIDE = 256
 #: The most numbers in a transform's tables for each cell: thrice what a disc needs.
@@ -285,6 +288,16 @@ class Masks(Footprints):
                 some[p] != q,
             )
             yield some[p[distinct]], q[distinct], cosines[distinct]
+
+    def neighbours(self, centre: int, reach: float) -> tuple[Array, Array]:
+        """The cosine and the bearing to each other pixel within `reach`, masked or not."""
+        pixel = self.pixels[[centre]]
+        first, last = self._grid.query_disc(self._grid.pix2ang(pixel)[0], reach).T.astype(
+            int
+        )
+        others = self._grid.pix2vec(np.setdiff1d(ranges(first, last - first), pixel))
+        x, y = np.linalg.svd(here := self._grid.pix2vec(pixel)).Vh[1:] @ others.T
+        return others @ here[0], np.arctan2(y, x)
 
     def rings(self, edges: Array, ends: Indices, *, all_pairs: bool) -> list[Rings]:
         """Near pairs of pixels are counted. With `all_pairs`, all are."""

@@ -23,20 +23,24 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.fields.binned.bins import WIGNER, BinMatrices
-from qg_likelihood.fields.binned.footprint import Cells, Footprints, Masks, Rings, spread
+from qg_likelihood.fields.binned.bins import ROW_SPIN, WIGNER, BinMatrices
+from qg_likelihood.fields.binned.footprint import (
+    UNEVEN_RANGE,
+    Cells,
+    Footprints,
+    Masks,
+    Rings,
+    spread,
+)
 from qg_likelihood.fields.binned.mask import edge_cosines
 from qg_likelihood.fields.binned.response import roll_off
 from qg_likelihood.maths.harmonics import Harmonics
 from qg_likelihood.maths.wigner import ring_averages
 
-#: Up to so many pixels apart, the number of partners that a pixel has in a bin changes
-#: across the sky by more than about 2%. It is counted around so many pixels.
-_UNEVEN_RANGE, _CENTRES = 10, 2**16
+#: The partners in a narrow bin are counted around so many pixels.
+_CENTRES = 2**16
 #: A combination of bins is left out if it holds less than this of their resolved part.
 _NEGLIGIBLE = 1e-4
-#: How a row's sum turns with the axes.
-_ROW_SPIN = {"w": 0, "xi_plus": 0, "gamma_t": 2, "xi_minus": 4}
 
 
 class Operator(NamedTuple):
@@ -271,7 +275,7 @@ def _resolved(
     cells: Cells, weights: Array, name: str, rings: Rings, counted: np.ndarray | None
 ) -> tuple[Array, np.ndarray]:
     """A bin's kernel and its diagonal. `counted` is its true Σ_q B W_q in each cell."""
-    harmonics, spin, total = cells.harmonics, _ROW_SPIN[name], rings.pairs.sum()
+    harmonics, spin, total = cells.harmonics, ROW_SPIN[name], rings.pairs.sum()
     kernel, plain = (
         _ratio(rings.pairs, rings.density)
         @ ring_averages(*indices, rings.edges, harmonics.ell[-1])[:, harmonics.ell]
@@ -301,7 +305,7 @@ def _row_sums(
     """
     if not (isinstance(masks := footprints, Masks) and masks.on_pixels):
         return {}
-    near = np.flatnonzero(edges[:, 1] < _UNEVEN_RANGE * masks.pixel_size)
+    near = np.flatnonzero(edges[:, 1] < UNEVEN_RANGE * masks.pixel_size)
     if not len(near):
         return {}
     centres = spread(len(masks.pixels), _CENTRES)
@@ -314,13 +318,13 @@ def _row_sums(
         for row, k in zip(sums, near, strict=True):
             upper, lower = edge_cosines(edges[k])
             inside = (cosines <= upper) & (cosines > lower)
-            phases = (-turns[inside]) ** (_ROW_SPIN[matrices.bins.statistics[k]] // 2)
+            phases = (-turns[inside]) ** (ROW_SPIN[matrices.bins.statistics[k]] // 2)
             terms = masks.weights[matrices.ends[k, 1], q[inside]] * phases
             np.add.at(row, centres.searchsorted(p[inside]), terms)
     shares, found = cells.shares[:, centres], {}
     for row, k in zip(sums, near, strict=True):
         own = masks.weights[matrices.ends[k, 0], centres]
-        row = row if _ROW_SPIN[matrices.bins.statistics[k]] else row.real
+        row = row if ROW_SPIN[matrices.bins.statistics[k]] else row.real
         with np.errstate(invalid="ignore"):
             found[int(k)] = masks.point_area * (shares @ (own * row)) / (shares @ own)
     return found

@@ -120,7 +120,7 @@ class Sky:
     def modes(self, fiducial: Array) -> SurveyModes:
         """The scatter. It is best near the shapes of `fiducial`[footprint, node]."""
         if self._footprints is None:
-            return self._small.bands(0)[0]
+            return self._small.bands(0, None)[0]
         squares = (1.0 + np.arange(self.windows.shape[1])) ** 2
         variances = (self.interpolation @ fiducial.T).T.clip(0) * self.windows**2 * squares
         variances /= variances.max(axis=1, keepdims=True).clip(1e-300)
@@ -143,11 +143,8 @@ class Sky:
         # No mask has fewer modes below some ℓ than its area says.
         fitted = max(own.shape[1] for own in grid.fitted)
         by_area = math.sqrt((modes.dof.sum() + fitted) * 4 * math.pi / self.area)
-        small, middles = self._small.bands(round(min(last, by_area)), grid.fade[0])
-        if grid.blur:  # cells hold the share h of a kernel, and so h² of its variance
-            unresolved = 1 - roll_off(middles, *grid.blur) ** 2
-            within = small.whole_within() * unresolved[:, None, None]
-            exact = exact.joined(replace(small.gaussian, within=within))
+        small, unresolved = self._small.bands(round(min(last, by_area)), grid)
+        exact = exact.joined(unresolved) if unresolved else exact
         return replace(modes.joined(small), exact=exact)
 
     def _grid(self, cells: int, reach: float = math.inf) -> Grid:

@@ -5,7 +5,8 @@ is
 
     2 Σ_ℓ (2ℓ + 1)/4π ⟨d^ℓ / √p⟩_i ⟨d^ℓ / √p⟩_j (C_ℓ + N)².
 
-On the whole sky that is exact, and these are all the scales.
+On the whole sky that is exact, and these are all the scales. Elsewhere, C_ℓ is the
+spectrum as holes scatter it and as pixels alias it, and a map's lattice adds a little.
 """
 
 import math
@@ -16,9 +17,23 @@ import numpy as np
 from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
-from qg_likelihood.fields.binned.bins import SPINS, BinMatrices
-from qg_likelihood.fields.binned.footprint import Footprints, Masks, ring_areas
-from qg_likelihood.fields.binned.response import BAND_WIDTH, Shells, band_sums, white_tail
+from qg_likelihood.fields.binned.bins import ROW_SPIN, SPINS, BinMatrices
+from qg_likelihood.fields.binned.footprint import (
+    UNEVEN_RANGE,
+    Footprints,
+    Masks,
+    ring_areas,
+    spread,
+)
+from qg_likelihood.fields.binned.grid import Grid
+from qg_likelihood.fields.binned.mask import edge_cosines
+from qg_likelihood.fields.binned.response import (
+    BAND_WIDTH,
+    Shells,
+    band_sums,
+    roll_off,
+    white_tail,
+)
 from qg_likelihood.maths.quadratic_forms import SurveyModes, correlations
 from qg_likelihood.maths.wick import Products
 
@@ -28,6 +43,9 @@ _MASKED_WIDTH = 0.1
 _B_MODE_WIDTH = 0.5
 #: Directions of ℓ in an eighth of a turn, which a square lattice repeats.
 _TURNS = 32
+#: The lattice's kernels are sampled at so many ℓ, which is five to a period at the least;
+#: and at so many places, which gives their variance to about 5%.
+_STEPS, _PLACES = 32, 1000
 _B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
 
 
@@ -54,24 +72,25 @@ class SmallScales:
     pairs: Array
     kept: Array
 
-    def bands(self, first: int, resolved: float = math.inf) -> tuple[SurveyModes, Array]:
+    def bands(self, first: int, grid: Grid | None) -> tuple[SurveyModes, Products | None]:
         """Those of the E modes from ℓ = `first`, of the B modes, and of white power beyond.
 
-        Also returns the middle ℓ of each band. A grid has the fields up to ℓ = `resolved`.
+        Also returns what they add to the covariance on a `grid` of cells.
         """
+        resolved = grid.fade[0] if grid else math.inf
         count, first = self._count, min(first, self._count - 1)
         kernels = self.kernels[:, :count]
-        modes, starts = self._banded(
-            kernels, first, BAND_WIDTH if self.footprints is None else _MASKED_WIDTH
-        )
+        uneven, signs = self._uneven(resolved), np.ones(len(kernels))
+        width = BAND_WIDTH if self.footprints is None else _MASKED_WIDTH
+        modes, starts = self._banded(signs, first, width, uneven)
         own, foreign = self._signal(starts, resolved)
         signal, ell = [own + foreign], [starts]
-        counted = (kernels / self._dof[:count]) @ kernels.T
+        counted = (kernels / self._dof[:count]) @ kernels.T + sum(uneven.values())
         if 2 in self.spins:
             signs = np.array(
                 [_B_MODE_SIGN.get(s, 0.0) for s in self.matrices.bins.statistics]
             )
-            b_modes, b_starts = self._banded(kernels * signs[:, None], 2, _B_MODE_WIDTH)
+            b_modes, b_starts = self._banded(signs, 2, _B_MODE_WIDTH, uneven)
             nearest = foreign[:, :, starts.searchsorted(b_starts).clip(max=len(starts) - 1)]
             signal.append(np.where((b_starts >= first)[:, None], nearest, self._aliased))
             modes, ell = modes.joined(b_modes), [starts, b_starts]
@@ -82,12 +101,18 @@ class SmallScales:
         repeats = self.footprints is not None and self.footprints.on_pixels
         last = (self._aliased + repeats * own[:, :, -1:] * self._white_share)[:, :, 0]
         overlaps, _, noise = self._overlaps
-        tail = white_tail(
-            overlaps * self._white_variance(), overlaps * counted, last, noise
-        )
-        ell = [(own + np.append(own[1:], count) - 1) / 2 for own in ell]
+        whole, counted = overlaps * self._white_variance(), overlaps * counted
         products = replace(modes.gaussian, signal=np.concatenate(signal, axis=2))
-        return replace(modes, gaussian=products).joined(tail), np.hstack([*ell, np.inf])
+        tail = white_tail(whole, counted, last, noise)
+        modes = replace(modes, gaussian=products).joined(tail)
+        if not (grid and grid.blur):
+            return modes, None
+        # Cells hold the share h of a kernel, and so h² of its variance. The tail makes
+        # white noise exact, and here it may take away as well as add.
+        middles = np.hstack([(own + np.append(own[1:], count) - 1) / 2 for own in ell])
+        shares = 1 - roll_off(middles, *grid.blur)[:, None, None] ** 2
+        within = np.vstack([modes.whole_within()[:-1] * shares, [whole - counted]])
+        return modes, replace(modes.gaussian, within=within)
 
     def white_power(self, shares: np.ndarray) -> Array:
         """[footprint, footprint, 1, node]: what the mask makes of these shares of C_ℓ."""
@@ -144,13 +169,17 @@ class SmallScales:
         return self.white_power(np.arange(len(self._dof)) >= self._count)
 
     def _banded(
-        self, kernels: Array, first: int, width: float
+        self, signs: Array, first: int, width: float, uneven: dict[int, Array]
     ) -> tuple[SurveyModes, Indices]:
         """Bands from ℓ = `first`, still without their signal; and where each starts."""
         rows, (overlaps, common, noise) = slice(first, self._count), self._overlaps
         ell = np.arange(first, self._count).clip(0.5)  # bands are even in log ℓ
-        shells = Shells(ell, self._dof[rows], kernels[:, rows], self.interpolation[rows])
+        kernels = signs[:, None] * self.kernels[:, rows]
+        shells = Shells(ell, self._dof[rows], kernels, self.interpolation[rows])
         modes = shells.bands(starts := shells.band_starts(width))
+        for middle, excess in uneven.items():
+            band = max(int(starts.searchsorted(middle - first, "right")) - 1, 0)
+            modes.gaussian.within[band] += excess * np.outer(signs, signs)
         whole = overlaps * modes.whole_within()
         modes = replace(modes, kernels=common[:, None] * modes.kernels)
         products = Products(
@@ -159,6 +188,38 @@ class SmallScales:
             within=whole - modes.whole_within() + modes.gaussian.within,
         )
         return replace(modes, gaussian=products), first + starts
+
+    def _uneven(self, resolved: float) -> dict[int, Array]:
+        """What a map's lattice adds to Σ a a′ / ν, in steps of ℓ from `resolved` on.
+
+        In a bin of a few pixels, a plane wave's kernel depends on its place and direction.
+        The excess is the kernels' covariance over both.
+        """
+        masks = self.footprints
+        if not (isinstance(masks, Masks) and masks.on_pixels and resolved < self._count):
+            return {}
+        reach = min(UNEVEN_RANGE * masks.pixel_size, math.pi / 2)
+        near, walls = (
+            self.edges[:, 1] < reach,
+            np.linspace(resolved, self._count, _STEPS + 1),
+        )
+        ell, (upper, lower) = (walls[1:] + walls[:-1]) / 2, edge_cosines(self.edges.T)
+        spins = np.array([[ROW_SPIN[name]] for name in self.matrices.bins.statistics])
+        sums, partners = [], []
+        for centre in spread(len(masks.pixels), _PLACES):
+            cosines, bearings = masks.neighbours(centre, reach)
+            bearings += centre  # in radians, so that the waves run in all directions
+            inside = (
+                near[:, None] & (cosines <= upper[:, None]) & (cosines > lower[:, None])
+            )
+            waves = np.cos(np.outer(ell, np.arccos(cosines) * np.cos(bearings)))
+            sums.append(waves @ (inside * np.cos(spins * (bearings + math.pi / 2))).T)
+            partners.append(inside.sum(axis=1))
+        scales = masks.point_area / self.pairs / np.mean(partners, axis=0).clip(1e-9)
+        kernels = (sums - np.mean(sums, axis=0)).swapaxes(0, 1) * np.sqrt(scales)
+        modes = np.diff(walls**2)[:, None, None] / (4 * math.pi)
+        excess = modes * kernels.mT @ kernels / len(sums)
+        return dict(zip(ell.astype(int), excess, strict=True))
 
     def _summed(self, weights: Array, starts: Indices) -> Array:
         """[footprint, footprint, band, node]: Σ `weights` C_ℓ between the `starts`."""
