@@ -43,7 +43,7 @@ class SurveyModes:
     gaussian
         The bands' powers, and the rest of A.
     exact
-        The whole covariance, if the modes are only nearly independent.
+        The whole covariance, from a grid, if the modes are only nearly independent.
     """
 
     kernels: Array
@@ -370,7 +370,9 @@ def _sweep(x: Array) -> tuple[Array, Array] | None:
     a, pivots = x.copy(), np.empty(x.shape[1:])
     for k, row in enumerate(a):
         pivots[k] = row[k]
-        a += row[:, None] * (row / (1 - pivots[k]))
+        scaled = row / (1 - pivots[k])
+        a += row[:, None] * scaled
+        a[k] = a[:, k] = scaled
     if not pivots.max(initial=0) < 1:
         return None
-    return (np.log1p(-pivots)).sum(axis=0) + x.trace(), a
+    return np.log1p(-pivots).sum(axis=0) + x.trace(), a

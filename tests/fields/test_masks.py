@@ -156,6 +156,19 @@ def test_on_a_lattice_the_nearest_xi_minus_scatters_as_xi_plus_does(monkeypatch)
     assert_allclose(field.variances(powers), exact.diagonal(), rtol=FEW_CELLS)
 
 
+def test_on_cells_a_spectrum_may_end_by_ell_max_or_by_its_zeros(monkeypatch):
+    """Both are well below the Nyquist ℓ, beyond which the power would repeat."""
+    monkeypatch.setattr(sky, "MOST_PAIRS", 0)
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(30, 10, 24))
+    mask = cap(32, 40) * (np.random.default_rng(0).random(12288) < 0.5)
+    found = []
+    for ell_max in 40, 200:
+        given = masked(mask=mask, edges=[2, 4, 8], tracers=[{"spin": 0}], ell_max=ell_max)
+        given["spectrum"]["file"] = np.column_stack([ELL, np.ones(len(ELL))])
+        found.append(qg.calibrate(given, test_maps=False).xi_cov.diagonal())
+    assert_allclose(*found, rtol=0.05)
+
+
 def test_under_holes_a_white_sky_scatters_as_noise_does(monkeypatch):
     """A mode loses to the holes what they scatter into it from smaller scales."""
     monkeypatch.setattr(sky, "MASK", sky.Resolution(100, 25, 48))

@@ -339,6 +339,18 @@ def test_nothing_finite_defeats_the_solver(
         assert qg.XiLikelihood(own, data=far)(own.xi_mean) < best(own.xi_mean) - 10
 
 
+def test_one_bin_suggests_the_fiducials_shape_at_any_amplitude():
+    ell = np.arange(1.0, 2001)
+    field = {"kind": "angular", "area": 41252.96, "unit": "deg", "edges": [1, 2]}
+    field["tracers"] = [{"spin": 0, "noise": 1e-8}]
+    table = np.column_stack([ell, 1e-4 / ell**2])
+    bundle = qg.calibrate({"field": field, "spectrum": {"file": table}})
+    like = qg.XiLikelihood(bundle, data=bundle.xi_mean)
+    powers = np.outer([10, 3e5, 1e6], bundle.mode_powers)
+    assert_allclose(like(like.field.expected_xi(powers)), like(mode_powers=powers))
+    assert np.isfinite(like(1e6 * bundle.xi_mean + 1))
+
+
 def test_what_the_forms_refuse(bundle, caplog):
     with pytest.raises(qg.InputError, match=r"even lags.*Use form: saddlepoint"):
         qg.XiLikelihood(bundle, form="quasi_gaussian", data=bundle.xi_mean)

@@ -334,7 +334,7 @@ class AngularField(BinnedField):
             edges=np.minimum(self.matrices.bins.edges * self.radians, math.pi),
             tracers=[self.observed[tracer] for tracer in first],
             area=self.solid_angle,
-            on_pixels=self.estimator == "map",
+            is_map=self.estimator == "map",
             nodes=self._interpolation[0],
             interpolation=self._interpolation[1],
             windows=self.windows.T[first],

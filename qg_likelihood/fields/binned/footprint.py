@@ -75,7 +75,7 @@ class Footprints(ABC):
         `point_area`.
     fitted
         For each footprint, [point, map]: what was taken out, orthonormal under ∫ w.
-    on_pixels
+    is_map
         Whether ξ is summed over these very points, and not over others between them.
     """
 
@@ -83,7 +83,7 @@ class Footprints(ABC):
     weights: Array
     noise: Array
     fitted: list[np.ndarray]
-    on_pixels = False
+    is_map = False
 
     def __init__(self, tracers: Sequence[Tracer]) -> None:
         self.spins = np.array([tracer.spin for tracer in tracers])
@@ -122,10 +122,10 @@ class Footprints(ABC):
     def whole_power(self, first: Array, second: Array) -> Array:
         """The same, rolled off. For areas, edges add a tail of ℓ⁻², up to ∫ f g."""
         power = self.power(first, second)
-        ell = np.arange(len(power) * (1 if self.on_pixels else 8))
+        ell = np.arange(len(power) * (1 if self.is_map else 8))
         kept = roll_off(ell / len(power), 0.5, 1.0)
         power = np.pad(power, (0, len(ell) - len(power))) * kept
-        if self.on_pixels:
+        if self.is_map:
             return power
         edges = (1 - kept) * roll_off(ell / len(ell), 0.5, 1.0) / (ell + 1) ** 2
         return power + edges / edges.sum() * (
@@ -134,7 +134,7 @@ class Footprints(ABC):
 
     def density(self, power: Array, edges: Array) -> Array:
         """Pairs per unit solid angle: Σ_ℓ `power` P_ℓ, with P_ℓ averaged over each ring."""
-        if self.on_pixels:  # nearer than three half-periods, a pixel would pair with itself
+        if self.is_map:  # nearer than three half-periods, a pixel would pair with itself
             edges = edges + (3 * math.pi / len(power) - edges[:, :1]).clip(0)
         return (ring_averages(0, 0, edges.clip(max=math.pi), len(power) - 1) @ power).clip(
             0
@@ -224,9 +224,9 @@ class StandIn(Footprints):
 class Masks(Footprints):
     """The HEALPix pixels that any of the masks keeps."""
 
-    def __init__(self, tracers: Sequence[Tracer], on_pixels: bool) -> None:
+    def __init__(self, tracers: Sequence[Tracer], is_map: bool) -> None:
         super().__init__(tracers)
-        masks, self.on_pixels = [tracer.mask for tracer in tracers], on_pixels
+        masks, self.is_map = [tracer.mask for tracer in tracers], is_map
         self.nside, self.point_area = masks[0].nside, masks[0].pixel_area
         self.pixels = reduce(np.union1d, (mask.pixels for mask in masks))
         self.weights, self.noise = np.zeros((2, len(masks), len(self.pixels)))
@@ -302,7 +302,7 @@ class Masks(Footprints):
     def rings(self, edges: Array, ends: Indices, *, all_pairs: bool) -> list[Rings]:
         """Near pairs of pixels are counted. With `all_pairs`, all are."""
         reach = min(math.pi if all_pairs else _LATTICE_RANGE * self.pixel_size, math.pi)
-        if not self.on_pixels or edges.min() >= reach:
+        if not self.is_map or edges.min() >= reach:
             return super().rings(edges, ends, all_pairs=all_pairs)
         power, found = self.whole_power(*self.weights[ends]), []
         counted = self._counted(edges.clip(max=reach), ends, all_pairs)
@@ -356,7 +356,7 @@ class Masks(Footprints):
     def _transform(self, values: Array) -> tuple[np.ndarray, Indices]:
         whole = np.zeros(12 * self.nside**2)
         whole[self.pixels] = values
-        nside = self.nside * (1 if self.on_pixels else math.ceil(_FINE_NSIDE / self.nside))
+        nside = self.nside * (1 if self.is_map else math.ceil(_FINE_NSIDE / self.nside))
         whole, ell_max = resampled(whole, nside), (3 if nside <= 1024 else 1) * nside
         rings = ducc().healpix.Healpix_Base(nside, "RING").sht_info()
         used = np.add.reduceat(whole, rings["ringstart"].astype(np.intp)) > 0

@@ -66,7 +66,8 @@ class Grid:
     fitted
         For each footprint, [point, map]: the T of Π = 1 - T T† W.
     fade, blur
-        The ranges of ℓ over which power turns white, and over which h falls to 0.
+        The ranges of ℓ over which power turns white, and over which h falls to 0. Only
+        cells have the second.
     """
 
     harmonics: Harmonics
@@ -303,7 +304,7 @@ def _row_sums(
     HEALPix's pixels change shape with latitude, and so such a bin weights the sky unevenly,
     and some directions more than others.
     """
-    if not (isinstance(masks := footprints, Masks) and masks.on_pixels):
+    if not (isinstance(masks := footprints, Masks) and masks.is_map):
         return {}
     near = np.flatnonzero(edges[:, 1] < UNEVEN_RANGE * masks.pixel_size)
     if not len(near):

@@ -34,6 +34,8 @@ _BUMP_HEIGHT, _BUMP_WIDTH = 0.2, 0.5
 _THEORY_ERROR = 0.1
 #: The fit of a spectrum ends at this gain in χ², or step. It stays within e^±30.
 _SETTLED, _MOST_STEPS, _WIDEST = 1e-8, 40, 30.0
+#: It starts from at least this amplitude, since that of a ξ may be negative.
+_LEAST_START = 1e-3
 
 
 class NoiseAndArea(NamedTuple):
@@ -231,22 +233,24 @@ class SmoothSpectrum:
     def fit(self, xi: Array) -> Array:
         """The powers, by Gauss-Newton steps."""
         target, point = self._whitener @ (xi - self._offset), np.zeros(len(self._templates))
+        # ξ is linear in an overall amplitude, so the steps start from the best one.
+        whole = self._at_fiducial[1][: self._field.n_tracers].sum(axis=0)
+        amplitude = max(target @ whole / max(whole @ whole, 1e-300), _LEAST_START)
 
         def judged(
             point: Array, powers: Array, responses: Array
         ) -> tuple[Array, float, Array, Array]:
+            powers, responses = amplitude * powers, amplitude * responses
             residual = target - responses[: self._field.n_tracers].sum(axis=0)
             return powers, residual @ residual + self._prior @ point**2, responses, residual
 
-        # ξ is linear in an overall amplitude, so that the best one costs nothing.
-        whole = self._at_fiducial[1][: self._field.n_tracers].sum(axis=0)
-        amplitude = np.clip(target @ whole / (whole @ whole), 1e-3, 1e3)
-        point[: self._field.n_tracers] = np.log(amplitude)
-        start = (amplitude * each for each in self._at_fiducial)
-        powers, cost, responses, residual = judged(point, *start)
+        powers, cost, responses, residual = judged(point, *self._at_fiducial)
         for _ in range(_MOST_STEPS):
             gradient = responses @ residual - self._prior * point
-            step = np.linalg.solve(responses @ responses.T + np.diag(self._prior), gradient)
+            normal = responses @ responses.T
+            # Far above the fiducial, the prior alone would be lost to rounding.
+            normal += np.diag(self._prior + 1e-13 * normal.diagonal())
+            step = np.linalg.solve(normal, gradient)
             if step @ gradient < _SETTLED:
                 break
             step /= max(np.abs(step).max(), 1.0)  # beyond an e-fold, exp is not linear

@@ -152,8 +152,8 @@ class _Skies:
         # White power joins only like components. Shear shares it between γ1 and γ2.
         kinds = np.concatenate([[1, 2] if spin else [0] for spin in self.spins])
         shares = np.equal.outer(kinds, kinds) / np.where(kinds, 2, 1)
-        on_pixels = self.field.estimator == "map"
-        self.unresolved = _root(variance * shares) if on_pixels else np.zeros_like(shares)
+        is_map = self.field.estimator == "map"
+        self.unresolved = _root(variance * shares) if is_map else np.zeros_like(shares)
 
 
 def _root(covariances: Array) -> Array:

@@ -3,9 +3,10 @@
 The mean of bin i is Σ_ℓ (2ℓ + 1)/4π C_ℓ d_i(ℓ), plus the integral constraint, where d_i is
 Wigner's d averaged over the bin's pairs (`footprint.py`).
 
-For the rest, the survey is put on a grid (`grid.py`). `reduction.py` takes from that the
-constraint, the exact covariance and the leading modes. `small_scales.py` adds the further
-modes, and the part of the covariance that the grid does not resolve.
+For the rest, the survey is put on a grid (`grid.py`): a small map's own pixels, or else
+coarser cells. `reduction.py` takes from that the constraint, the covariance and the leading
+modes. `small_scales.py` adds the further modes, and the covariance that cells do not
+resolve.
 """
 
 import math
@@ -89,7 +90,7 @@ class Sky:
     edges: Array
     tracers: list[Tracer]
     area: float
-    on_pixels: bool
+    is_map: bool
     nodes: Array
     interpolation: sparse.csr_array
     windows: Array
@@ -157,7 +158,7 @@ class Sky:
                 (start, end) if reach > end else (max(start, reach), max(start, reach) + 1)
             )
             return on_pixels(footprints, self.matrices, self._pixel_operators, fade)
-        if self.on_pixels:  # cells finer than the pixels would resolve what is not there
+        if self.is_map:  # cells finer than the pixels would resolve what is not there
             cells = min(cells, footprints.weights.shape[1] // 2)
         return on_cells(
             footprints, footprints.cells(cells), self.matrices, self.edges, self._rings
@@ -168,7 +169,7 @@ class Sky:
         ell, every = grid.harmonics.ell, np.arange(self._kernels.shape[2])
         harmonic = self._spectra(ell) * roll_off(ell, *grid.fade)[:, None]
         white = self._small.white_power(1 - roll_off(every, *grid.fade))
-        if grid.blur and self.on_pixels:
+        if grid.blur and self.is_map:
             white += self._small.lattice(ell[-1] // 2)
         return np.concatenate([harmonic, white], axis=2)
 
@@ -206,7 +207,7 @@ class Sky:
         count = self.windows.shape[1]
         if self._footprints is not None:
             count = max(
-                count,
+                count if self.taper else count + 1,  # the zero after an `ell_max`
                 math.ceil(math.sqrt(4 * math.pi * self._resolution.cells / self.area)),
             )
         kernels = np.empty((2, len(self.edges), count))
@@ -253,7 +254,7 @@ class Sky:
                 raise InputError(
                     f"the mask has no pairs for {self.matrices.bins.describe(row)}. Check "
                     f"`unit`, and use bins between the size of "
-                    f"{'a pixel' if self.on_pixels else 'zero'} and that of the mask."
+                    f"{'a pixel' if self.is_map else 'zero'} and that of the mask."
                 )
         plain = isinstance(footprints, StandIn) and not any(
             f.size for f in footprints.fitted
@@ -279,12 +280,12 @@ class Sky:
             np.all(t.mask.runs[:, 1] == 1) and not t.templates and t.pixel_variance is None
             for t in self.tracers
         )
-        return None if plain and not self.on_pixels else Masks(self.tracers, self.on_pixels)
+        return None if plain and not self.is_map else Masks(self.tracers, self.is_map)
 
     @cached_property
     def _keeps_pixels(self) -> bool:
         """Whether a map is small enough to be treated pixel by pixel."""
-        if not (isinstance(masks := self._footprints, Masks) and self.on_pixels):
+        if not (isinstance(masks := self._footprints, Masks) and self.is_map):
             return False
         centres = spread(len(masks.pixels), 50)
         pairs = sum(len(p) for p, *_ in masks.pairs(centres, self.edges.max()))
@@ -300,7 +301,7 @@ def keeps_pixels(tracers: Sequence[Tracer], statistics: set[str], pairs: float) 
     """Whether maps can be treated pixel by pixel, if their bins hold so many `pairs`."""
     if pairs * sum(1 if name == "w" else 2 for name in statistics) > MOST_PAIRS:
         return False
-    masks = Masks(tracers, on_pixels=True)
+    masks = Masks(tracers, is_map=True)
     return masks.harmonics(int(_last_alias(masks))).size < _MOST_TABLE
 
 

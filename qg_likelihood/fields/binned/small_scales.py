@@ -47,6 +47,8 @@ _TURNS = 32
 #: and at so many places, which gives their variance to about 5%.
 _STEPS, _PLACES = 32, 1000
 _B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
+#: An ℓ, and a matrix over the bins.
+Step = tuple[int, Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,38 +80,27 @@ class SmallScales:
         Also returns what they add to the covariance on a `grid` of cells.
         """
         resolved = grid.fade[0] if grid else math.inf
-        count, first = self._count, min(first, self._count - 1)
-        kernels = self.kernels[:, :count]
-        uneven, signs = self._uneven(resolved), np.ones(len(kernels))
+        first, uneven = min(first, self._count - 1), self._uneven(resolved)
         width = BAND_WIDTH if self.footprints is None else _MASKED_WIDTH
-        modes, starts = self._banded(signs, first, width, uneven)
+        modes, starts = self._banded(np.ones(len(self.edges)), first, width, uneven)
         own, foreign = self._signal(starts, resolved)
-        signal, ell = [own + foreign], [starts]
-        counted = (kernels / self._dof[:count]) @ kernels.T + sum(uneven.values())
-        if 2 in self.spins:
-            signs = np.array(
-                [_B_MODE_SIGN.get(s, 0.0) for s in self.matrices.bins.statistics]
-            )
-            b_modes, b_starts = self._banded(signs, 2, _B_MODE_WIDTH, uneven)
+        signal, middles = own + foreign, self._middles(starts)
+        if 2 in self.spins:  # B modes hold only what comes from other scales
+            b_modes, b_starts = self._banded(self._b_signs, 2, _B_MODE_WIDTH, uneven)
             nearest = foreign[:, :, starts.searchsorted(b_starts).clip(max=len(starts) - 1)]
-            signal.append(np.where((b_starts >= first)[:, None], nearest, self._aliased))
-            modes, ell = modes.joined(b_modes), [starts, b_starts]
-            # White noise does not correlate the statistics of different spins.
-            kinds = [sum(SPINS[name]) for name in self.matrices.bins.statistics]
-            counted *= (1 + np.outer(signs, signs)) * np.equal.outer(kinds, kinds)
-        # Beyond a map's Nyquist ℓ, the power repeats that below it.
-        repeats = self.footprints is not None and self.footprints.on_pixels
-        last = (self._aliased + repeats * own[:, :, -1:] * self._white_share)[:, :, 0]
-        overlaps, _, noise = self._overlaps
-        whole, counted = overlaps * self._white_variance(), overlaps * counted
-        products = replace(modes.gaussian, signal=np.concatenate(signal, axis=2))
-        tail = white_tail(whole, counted, last, noise)
-        modes = replace(modes, gaussian=products).joined(tail)
+            b_signal = np.where((b_starts >= first)[:, None], nearest, self._aliased)
+            modes, signal = modes.joined(b_modes), np.concatenate([signal, b_signal], 2)
+            middles = np.append(middles, self._middles(b_starts))
+        last = self._aliased
+        if self._ends_at_nyquist:  # beyond which the power repeats
+            last = last + own[:, :, -1:] * self._white_share
+        whole, counted = self._white_variances(uneven)
+        tail = white_tail(whole, counted, last[:, :, 0], self._overlaps[2])
+        modes = replace(modes, gaussian=replace(modes.gaussian, signal=signal)).joined(tail)
         if not (grid and grid.blur):
             return modes, None
         # Cells hold the share h of a kernel, and so h² of its variance. The tail makes
         # white noise exact, and here it may take away as well as add.
-        middles = np.hstack([(own + np.append(own[1:], count) - 1) / 2 for own in ell])
         shares = 1 - roll_off(middles, *grid.blur)[:, None, None] ** 2
         within = np.vstack([modes.whole_within()[:-1] * shares, [whole - counted]])
         return modes, replace(modes.gaussian, within=within)
@@ -142,7 +133,8 @@ class SmallScales:
             C_ℓ Σ_(L ≤ ℓ) W_L + Σ_(L > ℓ) W_L C_L + (W_ℓ / ν_ℓ) Σ_(L ≤ ℓ) ν_L (C_L - C_ℓ)
 
         is the masked spectrum, if either W or C is white or one is far the smoother. The
-        last sum leaves out the waves longer than the survey, and the bands of a grid.
+        terms are `own`, `finer` and `coarser`, as [footprint, footprint, band, node]. The
+        last leaves out the waves longer than the survey, and the bands that a grid has.
         """
         inside, power = np.arange(len(self._dof)) < self._count, self._mask_power
         dof = np.add.reduceat(self._dof * inside, starts)[:, None]
@@ -158,10 +150,13 @@ class SmallScales:
         shares = np.add.reduceat(np.append(power[: self._count - 1], 0), starts)
         coarser *= (shares * (starts >= resolved))[:, None] / dof
         foreign = (finer + coarser) * self._white_share + self._aliased
-        if not inside.all():
-            middles = (starts + np.append(starts[1:], self._count)) // 2
+        if self._ends_at_nyquist:
+            middles = np.ceil(self._middles(starts)).astype(int)
             foreign += np.concatenate([self.lattice(ell) for ell in middles], axis=2)
         return own, foreign
+
+    def _middles(self, starts: Indices) -> Array:
+        return (starts + np.append(starts[1:], self._count) - 1) / 2
 
     @cached_property
     def _aliased(self) -> Array:
@@ -169,7 +164,7 @@ class SmallScales:
         return self.white_power(np.arange(len(self._dof)) >= self._count)
 
     def _banded(
-        self, signs: Array, first: int, width: float, uneven: dict[int, Array]
+        self, signs: Array, first: int, width: float, uneven: list[Step]
     ) -> tuple[SurveyModes, Indices]:
         """Bands from ℓ = `first`, still without their signal; and where each starts."""
         rows, (overlaps, common, noise) = slice(first, self._count), self._overlaps
@@ -177,7 +172,7 @@ class SmallScales:
         kernels = signs[:, None] * self.kernels[:, rows]
         shells = Shells(ell, self._dof[rows], kernels, self.interpolation[rows])
         modes = shells.bands(starts := shells.band_starts(width))
-        for middle, excess in uneven.items():
+        for middle, excess in uneven:
             band = max(int(starts.searchsorted(middle - first, "right")) - 1, 0)
             modes.gaussian.within[band] += excess * np.outer(signs, signs)
         whole = overlaps * modes.whole_within()
@@ -189,29 +184,25 @@ class SmallScales:
         )
         return replace(modes, gaussian=products), first + starts
 
-    def _uneven(self, resolved: float) -> dict[int, Array]:
+    def _uneven(self, resolved: float) -> list[Step]:
         """What a map's lattice adds to Σ a a′ / ν, in steps of ℓ from `resolved` on.
 
         In a bin of a few pixels, a plane wave's kernel depends on its place and direction.
         The excess is the kernels' covariance over both.
         """
         masks = self.footprints
-        if not (isinstance(masks, Masks) and masks.on_pixels and resolved < self._count):
-            return {}
+        if not (isinstance(masks, Masks) and masks.is_map and resolved < self._count):
+            return []
         reach = min(UNEVEN_RANGE * masks.pixel_size, math.pi / 2)
-        near, walls = (
-            self.edges[:, 1] < reach,
-            np.linspace(resolved, self._count, _STEPS + 1),
-        )
+        near = self.edges[:, 1:] < reach
+        walls = np.linspace(resolved, self._count, _STEPS + 1)
         ell, (upper, lower) = (walls[1:] + walls[:-1]) / 2, edge_cosines(self.edges.T)
         spins = np.array([[ROW_SPIN[name]] for name in self.matrices.bins.statistics])
         sums, partners = [], []
         for centre in spread(len(masks.pixels), _PLACES):
             cosines, bearings = masks.neighbours(centre, reach)
             bearings += centre  # in radians, so that the waves run in all directions
-            inside = (
-                near[:, None] & (cosines <= upper[:, None]) & (cosines > lower[:, None])
-            )
+            inside = near & (cosines <= upper[:, None]) & (cosines > lower[:, None])
             waves = np.cos(np.outer(ell, np.arccos(cosines) * np.cos(bearings)))
             sums.append(waves @ (inside * np.cos(spins * (bearings + math.pi / 2))).T)
             partners.append(inside.sum(axis=1))
@@ -219,7 +210,7 @@ class SmallScales:
         kernels = (sums - np.mean(sums, axis=0)).swapaxes(0, 1) * np.sqrt(scales)
         modes = np.diff(walls**2)[:, None, None] / (4 * math.pi)
         excess = modes * kernels.mT @ kernels / len(sums)
-        return dict(zip(ell.astype(int), excess, strict=True))
+        return list(zip(ell.astype(int), excess, strict=True))
 
     def _summed(self, weights: Array, starts: Indices) -> Array:
         """[footprint, footprint, band, node]: Σ `weights` C_ℓ between the `starts`."""
@@ -228,17 +219,26 @@ class SmallScales:
             [[band_sums(weights * u * v, starts, matrix) for v in windows] for u in windows]
         )
 
-    def _white_variance(self) -> Array:
-        """Σ a a′ / ν up to infinite ℓ: bins covary by the pairs that they share."""
+    def _white_variances(self, uneven: list[Step]) -> tuple[Array, Array]:
+        """Σ a a′ / ν up to infinite ℓ, and over the bands alone.
+
+        In the first, bins covary by the pairs that they share. White power does not
+        correlate the statistics of different spins.
+        """
         low, high = 4 * math.pi * np.sin(self.edges.T / 2) ** 2
         shared = (np.minimum.outer(high, high) - np.maximum.outer(low, low)).clip(0)
-        statistics, scale = (
-            self.matrices.bins.statistics,
-            np.sqrt(self.pairs * (high - low)),
-        )
-        components = 1 + np.isin(statistics, list(_B_MODE_SIGN))
-        same = np.equal.outer(statistics, statistics)
-        return same * components * shared / np.outer(scale, scale)
+        names, scale = self.matrices.bins.statistics, np.sqrt(self.pairs * (high - low))
+        whole = np.equal.outer(names, names) * shared / np.outer(scale, scale)
+        kernels, spins = self.kernels[:, : self._count], [sum(SPINS[n]) for n in names]
+        counted = (kernels / self._dof[: self._count]) @ kernels.T
+        counted += sum(excess for _, excess in uneven)
+        both = self._overlaps[0] * (1 + np.outer(self._b_signs, self._b_signs))
+        return both * whole, both * counted * np.equal.outer(spins, spins)
+
+    @property
+    def _b_signs(self) -> Array:
+        """Those with which B modes enter each matrix."""
+        return np.array([_B_MODE_SIGN.get(s, 0.0) for s in self.matrices.bins.statistics])
 
     @cached_property
     def _overlaps(self) -> tuple[Array, Array, Array]:
@@ -283,12 +283,12 @@ class SmallScales:
         if (footprints := self.footprints) is None:
             return 1.0 * (ell == 0)
         mean, area = footprints.mean_weights, footprints.point_area
-        own = (footprints.power if footprints.on_pixels else footprints.whole_power)(
+        own = (footprints.power if footprints.is_map else footprints.whole_power)(
             mean, mean
         )
         own = own.clip(0) / (mean @ mean * area)
         power = np.zeros(len(ell))
-        if footprints.on_pixels:
+        if footprints.is_map:
             power += (
                 (1 - own.sum()) * (2 * ell + 1) / (footprints.nyquist**2 - len(own) ** 2)
             )
@@ -310,8 +310,12 @@ class SmallScales:
         return (2 * np.arange(self.kernels.shape[1]) + 1) * self.area / (4 * math.pi)
 
     @property
+    def _ends_at_nyquist(self) -> bool:
+        return self._count < len(self._dof)
+
+    @property
     def _count(self) -> int:
-        """How many multipoles the data resolve."""
-        if self.footprints is None or not self.footprints.on_pixels:
+        """How many multipoles have bands: all, or those below a map's Nyquist ℓ."""
+        if self.footprints is None or not self.footprints.is_map:
             return len(self._dof)
         return min(len(self._dof), round(self.footprints.nyquist))
