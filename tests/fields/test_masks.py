@@ -148,10 +148,10 @@ def test_on_cells_with_power_beyond_the_pixel_scale(monkeypatch, kept):
 def test_on_a_lattice_the_nearest_xi_minus_scatters_as_xi_plus_does(monkeypatch):
     """The four nearest pixels do not average a spin of 4 away, even for longer waves."""
     monkeypatch.setattr(sky, "MOST_PAIRS", 0)
-    monkeypatch.setattr(sky, "MASK", sky.Resolution(30, 10, 24))
-    given = masked("shear", mask=cap(32, 24), edges=[1.5, 2.3])
+    monkeypatch.setattr(sky, "MASK", sky.Resolution(60, 10, 24))
+    given = masked("shear", mask=cap(32, 36), edges=[1.5, 2.3], tracers=[{"spin": 2}])
     field = qg.calibrate(given, test_maps=False).field
-    powers = 1e-7 * np.exp(-(((field.wavenumbers - 33) / 3) ** 2))
+    powers = qg.XiModel(field, "table").mode_powers(n=3)
     exact = ExactMap(field, len(ELL)).moments(field.multipole_spectra(powers, len(ELL)))[1]
     assert_allclose(field.variances(powers), exact.diagonal(), rtol=FEW_CELLS)
 
@@ -162,9 +162,9 @@ def test_on_cells_a_spectrum_may_end_by_ell_max_or_by_its_zeros(monkeypatch):
     monkeypatch.setattr(sky, "MASK", sky.Resolution(30, 10, 24))
     mask = cap(32, 40) * (np.random.default_rng(0).random(12288) < 0.5)
     found = []
-    for ell_max in 40, 200:
+    for ell_max in 60, 200:
         given = masked(mask=mask, edges=[2, 4, 8], tracers=[{"spin": 0}], ell_max=ell_max)
-        given["spectrum"]["file"] = np.column_stack([ELL, np.ones(len(ELL))])
+        given["spectrum"]["file"] = np.column_stack([np.arange(1, 61), np.ones(60)])
         found.append(qg.calibrate(given, test_maps=False).xi_cov.diagonal())
     assert_allclose(*found, rtol=0.05)
 
