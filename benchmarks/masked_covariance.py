@@ -13,7 +13,7 @@ import scipy.linalg
 
 import qg_likelihood as qg
 from qg_likelihood._support.text import format_table
-from qg_likelihood.fields.binned import sky
+from qg_likelihood.fields.binned import grid, sky
 
 from masked_sky import cap
 from setups import command_line, sized
@@ -62,7 +62,7 @@ def main() -> None:
     ell = np.arange(1.0, 6.9 * NSIDE)
     shape = ell**-1.2 * np.exp(-((ell / 6 / NSIDE) ** 4))
     field = {"kind": "angular", "unit": "deg", "estimator": "map", "remove": "mean"}
-    rows, most, usual = [], sky.MOST_PAIRS, sky.MASK
+    rows, most, usual, centres = [], sky.MOST_PAIRS, sky.MASK, grid._CENTRES
     for name, mask, tracers in list(set_ups())[: sized(None, 1)]:
         table = np.column_stack([ell, np.outer(shape, [1, 0.6, 1][: 2 * len(tracers) - 1])])
         given = {
@@ -73,6 +73,7 @@ def main() -> None:
         exact = qg.calibrate(given, test_maps=False)
         for each in sized((3, 16), (3,)):
             sky.MOST_PAIRS, sky.MASK = 0, usual._replace(cells=int(mask.sum()) // each)
+            grid._CENTRES = centres * sky.MASK.cells // usual.cells  # as in the finer map
             own = qg.calibrate(given, test_maps=False)
             found = [
                 ratios(exact, own, p, noisy) for p in (3, 1) for noisy in (True, False)

@@ -37,7 +37,8 @@ from qg_likelihood.fields.binned.response import roll_off
 from qg_likelihood.maths.harmonics import Harmonics
 from qg_likelihood.maths.wigner import ring_averages
 
-#: The partners in a narrow bin are counted around so many pixels.
+#: The partners in a narrow bin are counted around so many pixels. A smaller map has them
+#: counted further out, for the same work.
 _CENTRES = 2**16
 #: A combination of bins is left out if it holds less than this of their resolved part.
 _NEGLIGIBLE = 1e-4
@@ -306,10 +307,10 @@ def _row_sums(
     """
     if not (isinstance(masks := footprints, Masks) and masks.is_map):
         return {}
-    near = np.flatnonzero(edges[:, 1] < UNEVEN_RANGE * masks.pixel_size)
-    if not len(near):
-        return {}
     centres = spread(len(masks.pixels), _CENTRES)
+    reach = UNEVEN_RANGE * masks.pixel_size * math.sqrt(_CENTRES / len(centres))
+    if not len(near := np.flatnonzero(edges[:, 1] < reach)):
+        return {}
     sums = np.zeros((len(near), len(centres)), complex)
     for p, q, cosines in masks.pairs(centres, edges[near].max()):
         turns = np.ones(len(p))
