@@ -15,6 +15,7 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from qg_likelihood._support.arrays import Array, Indices
 
@@ -114,7 +115,7 @@ class Entries:
     def assembled(self, parts: list[Array]) -> Array:
         """The matrix over the entries, from its part in each of the `blocks`."""
         flat = parts[0] if len(parts) == 1 else np.concatenate([p.ravel() for p in parts])
-        return flat.take(self._places)
+        return flat.take(self._places, mode="wrap")  # which is the quickest
 
 
 class Wick:
@@ -123,8 +124,8 @@ class Wick:
     def __init__(self, products: Products, entries: Entries) -> None:
         self._products, self._entries = products, entries
         ends = entries.footprints[np.transpose(entries.upper)]
-        self._alike = [
-            (tuple(own), np.flatnonzero((ends == own).all(axis=1)))
+        self._signals = [
+            (sparse.csr_array(products.signal[*own]), (ends == own).all(axis=1))
             for own in np.unique(ends, axis=0)
         ]
         self._noise = products.noise[entries.footprints]
@@ -144,9 +145,10 @@ class Wick:
 
     def powers(self, spectra: Array, noise: Array) -> Array:
         """Those of the bands, for spectra[pair, node] and each tracer's noise power."""
-        signal, powers = self._products.signal, np.empty((len(spectra), len(self._noise.T)))
-        for ends, rows in self._alike:
-            powers[rows] = spectra[rows] @ signal[ends].T if signal.size else spectra[rows]
+        powers = np.empty((len(spectra), len(self._noise.T)))
+        for signal, rows in self._signals:
+            own = spectra[rows]
+            powers[rows] = (signal @ own.T).T if signal.shape[0] else own
         powers[self._entries.row.diagonal()] += noise[:, None] * self._noise
         return powers
 
