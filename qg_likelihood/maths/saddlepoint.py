@@ -18,12 +18,12 @@ from qg_likelihood.maths.quadratic_forms import Distribution, Tilt
 #: The search ends when K′ is within so many σ of x, as an rms over its entries. The errors
 #: in log L have either sign, and so add up to a few times as much.
 _TOLERANCE = 1e-4
-#: K″ costs a few steps. So BFGS updates it for a round of so many, before it is computed
-#: afresh.
-_UPDATES = 12
-#: Data that a distribution could have produced take under 4 rounds. After the last, the
+#: K″ costs about a step for each so many entries, and at least a few. BFGS updates it for
+#: a round of as many steps, before it is computed afresh.
+_ENTRIES_A_STEP, _FEWEST_STEPS = 100, 4
+#: Data that a distribution could have produced take under 10 rounds. After the last, the
 #: value is an upper bound, which is then far below that of any fit.
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 100
 _MOST_HALVINGS = 100
 
 
@@ -72,13 +72,13 @@ def _quasi_newton(
 ) -> tuple[Tilt, bool] | None:
     """A round of BFGS steps, from the `factor` of K″; and whether they have converged."""
     # The inverse of K″ is that of the factor's matrix, plus leftᵀ right.
-    left, right = np.empty((2, 2 * _UPDATES, len(x)))
+    left, right = np.empty((2, 2 * max(len(x) // _ENTRIES_A_STEP, _FEWEST_STEPS), len(x)))
 
     def solve(vector: Array) -> Array:
         return dtrsv(factor, dtrsv(factor, vector, lower=True), lower=True, trans=1)
 
     step = solve(residual := x - here.mean)
-    for used in range(0, 2 * _UPDATES, 2):
+    for used in range(0, len(left), 2):
         if not (distance := step.dot(residual)) < math.inf:
             return None
         if distance <= len(x) * _TOLERANCE**2:
