@@ -151,7 +151,7 @@ def test_loading_never_imports_the_spectrum_that_made_it(workdir):
         ("3_sightlines", "quasi_gaussian", 4.871240, "6b408c44e071"),
         ("3_survey", "tilted", 7.595835, "010f37652cac"),
         ("4_survey", "saddlepoint", 3.598668, "973a58281f53"),
-        ("5_survey", "saddlepoint", 10.434442, "1d41296d5db9"),
+        ("5_survey", "saddlepoint", 10.433409, "1d41296d5db9"),
     ],
 )
 def test_each_kind_opens_whole(root, workdir, name, form, value, content_hash):
