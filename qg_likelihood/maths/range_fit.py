@@ -224,7 +224,7 @@ def fit(suite: Suite, flexibility: Flexibility) -> tuple[RangeDensity, float]:
 
 
 def _fit_entry(
-    values: Array, design: Array, groups: Array, scales: Array, scale_groups: Array
+    values: Array, design: Array, groups: Array, scales: Array, scale_groups: np.ndarray
 ) -> tuple[Array, Array, float]:
     """Fit values ~ N(`design` · a, σ²), with log σ = `scales` · b.
 

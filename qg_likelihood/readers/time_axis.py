@@ -230,7 +230,7 @@ def counts_time(values: Array) -> bool:
         steps = np.diff(known)
     are_years = are_whole(known) and YEARS.start <= known.min() < known.max() < YEARS.stop
     if steps.min() >= 0 or steps.max() <= 0:
-        return distinct > 3 or are_years
+        return bool(distinct > 3 or are_years)
     restarts = (known[:-1] == known.max()) & (known[1:] == known.min())
     in_turn = (steps == np.median(steps[steps > 0])) | restarts
     return are_whole(known) and restarts.sum() > 1 and bool(in_turn.mean() > 0.85)

@@ -80,7 +80,7 @@ def find_grid(times: Array, *, may_be_log: bool = False) -> TimeGrid:
     ordered = times[order]
     with np.errstate(all="ignore"):
         if len(repeats := np.flatnonzero(np.diff(ordered) == 0)):
-            raise UnevenError(order[repeats + 1].min(), "this time occurs twice")
+            raise UnevenError(int(order[repeats + 1].min()), "this time occurs twice")
         logs, may_be_log = None, may_be_log and len(times) > 3
         if may_be_log and ordered[-1] > _LEAST_LOG_RANGE * ordered[0] > 0:
             with suppress(UnevenError):

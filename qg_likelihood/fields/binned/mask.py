@@ -113,8 +113,8 @@ class Mask:
         first = np.append(True, (np.diff(pixels) > 1) | (np.diff(weights) != 0))
         # After each run comes one of zeros, unless that is empty.
         ends = pixels[np.roll(first, -1)] + 1
-        runs = np.column_stack([pixels[first], weights[first], ends, 0 * ends])
-        runs = np.append([0, 0], runs).reshape(-1, 2)
+        pairs = np.column_stack([pixels[first], weights[first], ends, 0 * ends])
+        runs: Array = np.append(np.zeros(2), pairs).reshape(-1, 2)
         return cls(nside, runs[np.diff(runs[:, 0], append=12 * nside**2) > 0], frame)
 
     @classmethod

@@ -235,7 +235,7 @@ class SmoothSpectrum:
         target, point = self._whitener @ (xi - self._offset), np.zeros(len(self._templates))
         # ξ is linear in an overall amplitude, so the steps start from the best one.
         whole = self._at_fiducial[1][: self._field.n_tracers].sum(axis=0)
-        amplitude = max(target @ whole / max(whole @ whole, 1e-300), _LEAST_START)
+        amplitude = max(float(target @ whole / (whole @ whole + 1e-300)), _LEAST_START)
 
         def judged(
             point: Array, powers: Array, responses: Array

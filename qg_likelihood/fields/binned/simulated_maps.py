@@ -189,7 +189,8 @@ def _nsides(field: AngularField) -> Iterator[int]:
     if field.estimator == "map":
         yield own
         return
-    least = 2 * math.sqrt(math.pi / 3) / (np.diff(field.bin_edges).min() * field.radians)
+    narrowest = float(np.diff(field.bin_edges).min()) * field.radians
+    least = 2 * math.sqrt(math.pi / 3) / narrowest
     if any(tracer.templates for tracer in field.tracers):  # they need their own pixels
         least = max(least, own)
     while True:
@@ -232,7 +233,8 @@ def _resolution(field: AngularField, rows: Array) -> tuple[int, int, Array]:
         lowest = max(2 * nside, _CHEAP_BAND_LIMIT)
         limits = (math.ceil(lowest * _STEP**step) for step in itertools.count())
         for limit in [*itertools.takewhile(highest.__gt__, limits), highest]:
-            errors = np.max([_errors(field, nside, limit, c) for c in spectra], axis=0)
+            each = np.array([_errors(field, nside, limit, c) for c in spectra])
+            errors: Array = each.max(axis=0)
             score = (errors / _TOLERANCES).max()
             if score <= 1:
                 return nside, limit, errors

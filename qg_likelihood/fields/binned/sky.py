@@ -127,7 +127,7 @@ class Sky:
         variances /= variances.max(axis=1, keepdims=True).clip(1e-300)
         reach = np.flatnonzero(variances.max(axis=0) > _FAINTEST).max(initial=0)
         cells, count, columns = self._resolution
-        grid, rng = self._grid(cells, reach), np.random.default_rng(0)
+        grid, rng = self._grid(cells, float(reach)), np.random.default_rng(0)
         ell, powers = grid.harmonics.ell, self._powers_on(grid)
         shapes = (_at(variances, ell) + _FAINTEST) / (1 + ell) ** 2
         # Probes scatter as one over the root of their number times that of the modes.
