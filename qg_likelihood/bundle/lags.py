@@ -96,6 +96,11 @@ class FiducialBundle(Bundle):
     def log_p_xi0(self, t: Array) -> Array:
         """log p(ξ0), at t = log(ξ0 / its mean)."""
 
+    @property
+    def default_scale_by(self) -> str:
+        """What carries the amplitude in the quasi-Gaussian, unless the user says."""
+        return "innovation"
+
     def _summary(self, source: str, fill: str) -> list[str]:
         field, mean, bins = self.field, self.xi_mean[0], self.xi0_bins
         sigma = np.sqrt(np.diagonal(self.y_cov, 0, 1, 2))
@@ -143,6 +148,11 @@ class ExactBundle(FiducialBundle):
 
     def log_p_xi0(self, t: Array) -> Array:
         return log_p_of_modes(t, self.mode_means, self.field.modes.shapes)
+
+    @property
+    def default_scale_by(self) -> str:
+        is_papers_field = (self.field.modes.shapes == 1).all()
+        return "xi0" if is_papers_field else "innovation"
 
     def summary(self) -> list[str]:
         return self._summary(

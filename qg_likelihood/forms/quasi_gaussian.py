@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qg_likelihood._support.arrays import Array, Flags
-from qg_likelihood.bundle import Bundle, ExactBundle, FiducialBundle, RangeBundle
+from qg_likelihood.bundle import Bundle, FiducialBundle, RangeBundle
 from qg_likelihood.errors import InputError, logger
 from qg_likelihood.fields import Field
 from qg_likelihood.forms.base import BATCH_VALUES, Form, Settings, Step, Table
@@ -69,9 +69,7 @@ class QuasiGaussianForm(Form):
             bundle, n, settings.y_covariance, settings.covariance_correction
         )
         self._y_fiducial = xi_to_y(bundle.xi_mean[:n])
-        papers = isinstance(bundle, ExactBundle) and (bundle.field.modes.shapes == 1).all()
-        # Unless the user says, ξ0 carries the amplitude only in the paper's own field.
-        self._by_xi0 = settings.scale_by == "xi0" if settings.scale_by else papers
+        self._by_xi0 = (settings.scale_by or bundle.default_scale_by) == "xi0"
 
     @classmethod
     def require(cls, bundle: Bundle) -> None:
