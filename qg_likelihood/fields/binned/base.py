@@ -226,7 +226,10 @@ class BinnedField(SpectralField):
         )
 
     def _correlations(self, mode_powers: Array) -> Array:
-        """[k, tracer, tracer], with `_EXCESS` added to the diagonal."""
+        """[k, tracer, tracer], with `_EXCESS` added to the diagonal.
+
+        This runs at each step, and is quicker than `correlations`, since k is kept last.
+        """
         total = self._by_pair(mode_powers)[self._pair_index]
         own = np.einsum("iik->ik", total)
         own += self.noise_powers[:, None]

@@ -48,7 +48,7 @@ _TURNS = 32
 _STEPS, _PLACES = 32, 1000
 _B_MODE_SIGN = {"xi_plus": 1.0, "xi_minus": -1.0}
 #: An ℓ, and a matrix over the bins.
-Step = tuple[int, Array]
+Excess = tuple[int, Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -164,7 +164,7 @@ class SmallScales:
         return self.white_power(np.arange(len(self._dof)) >= self._count)
 
     def _banded(
-        self, signs: Array, first: int, width: float, uneven: list[Step]
+        self, signs: Array, first: int, width: float, uneven: list[Excess]
     ) -> tuple[SurveyModes, Indices]:
         """Bands from ℓ = `first`, still without their signal; and where each starts."""
         rows, (overlaps, common, noise) = slice(first, self._count), self._overlaps
@@ -184,7 +184,7 @@ class SmallScales:
         )
         return replace(modes, gaussian=products), first + starts
 
-    def _uneven(self, resolved: float) -> list[Step]:
+    def _uneven(self, resolved: float) -> list[Excess]:
         """What a map's lattice adds to Σ a a′ / ν, in steps of ℓ from `resolved` on.
 
         In a bin of a few pixels, a plane wave's kernel depends on its place and direction.
@@ -194,7 +194,8 @@ class SmallScales:
         if not (isinstance(masks, Masks) and masks.is_map and resolved < self._count):
             return []
         reach = min(UNEVEN_RANGE * masks.pixel_size, math.pi / 2)
-        near = self.edges[:, 1:] < reach
+        if not (near := self.edges[:, 1:] < reach).any():
+            return []
         walls = np.linspace(resolved, self._count, _STEPS + 1)
         ell, (upper, lower) = (walls[1:] + walls[:-1]) / 2, edge_cosines(self.edges.T)
         spins = np.array([[ROW_SPIN[name]] for name in self.matrices.bins.statistics])
@@ -219,7 +220,7 @@ class SmallScales:
             [[band_sums(weights * u * v, starts, matrix) for v in windows] for u in windows]
         )
 
-    def _white_variances(self, uneven: list[Step]) -> tuple[Array, Array]:
+    def _white_variances(self, uneven: list[Excess]) -> tuple[Array, Array]:
         """Σ a a′ / ν up to infinite ℓ, and over the bands alone.
 
         In the first, bins covary by the pairs that they share. White power does not
